@@ -1,6 +1,6 @@
 //! The `-f` argument of the commands that take a config.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use mbproxy_config::{Report, Source};
 
@@ -14,16 +14,21 @@ pub(crate) struct ConfigFile {
 impl ConfigFile {
     /// The file's name for messages, and its bytes as they were saved.
     pub(crate) fn read_bytes(&self) -> Result<(String, Vec<u8>), Report> {
-        let is_stdin = self.file.as_os_str() == "-";
-        let name = if is_stdin { "<stdin>".to_owned() } else { self.file.display().to_string() };
-        let bytes = match is_stdin {
-            true => Source::read_bytes(&name, Ok(std::io::stdin())),
-            false => Source::read_bytes(&name, std::fs::File::open(&self.file)),
-        };
-        Ok((name, bytes?))
+        read_named(&self.file)
     }
 
     pub(crate) fn read(&self) -> Result<Source, Report> {
         self.read_bytes().and_then(|(name, bytes)| Source::from_bytes(name, &bytes))
     }
+}
+
+/// Reads a file of no more than a config's size. The path `-` is standard input.
+pub(crate) fn read_named(path: &Path) -> Result<(String, Vec<u8>), Report> {
+    let is_stdin = path.as_os_str() == "-";
+    let name = if is_stdin { "<stdin>".to_owned() } else { path.display().to_string() };
+    let bytes = match is_stdin {
+        true => Source::read_bytes(&name, Ok(std::io::stdin())),
+        false => Source::read_bytes(&name, std::fs::File::open(path)),
+    };
+    Ok((name, bytes?))
 }

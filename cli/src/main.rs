@@ -3,6 +3,7 @@
 mod config_file;
 mod demo;
 mod fleet;
+mod import;
 mod modbus;
 mod output;
 mod sim;
@@ -44,6 +45,10 @@ enum Command {
     Read(modbus::read::Args),
     Write(modbus::write::Args),
     Validate(validate::Args),
+    Import(import::Args),
+    /// Print the JSON Schema of the config, for editors
+    #[command(after_help = "Example:\n  mbctl schema > mbproxy.schema.json")]
+    Schema,
     #[command(flatten)]
     Fleet(fleet::Command),
     /// Print a completion script for a shell
@@ -64,6 +69,8 @@ async fn main() -> ExitCode {
         Command::Read(args) => modbus::read::run(args, output).await,
         Command::Write(args) => modbus::write::run(args, output).await,
         Command::Validate(args) => validate::run(&args, output),
+        Command::Import(args) => import::run(&args),
+        Command::Schema => print(mbproxy_config::json_schema().as_bytes()),
         Command::Fleet(command) => fleet::run(command, context, output).await,
         Command::Completions { shell } => completions(shell),
     };
@@ -76,6 +83,10 @@ async fn main() -> ExitCode {
 fn completions(shell: Shell) -> anyhow::Result<ExitCode> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "mbctl", &mut script);
-    output::print_bytes(&script)?;
+    print(&script)
+}
+
+fn print(bytes: &[u8]) -> anyhow::Result<ExitCode> {
+    output::print_bytes(bytes)?;
     Ok(ExitCode::SUCCESS)
 }

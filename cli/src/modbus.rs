@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use mbproxy_config::{RegisterRange, Target, parse_address};
+use mbproxy_counters::exception::*;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_modbus::client::{Client, tcp};
@@ -66,11 +67,7 @@ impl Destination {
             Ok(Ok(Err(exception))) => {
                 let code = u8::from(exception);
                 let error = anyhow!("exception {code:02X}: {}", explain(code));
-                Err(if matches!(code, 0x05 | 0x0B) {
-                    Failure::Unknown(error)
-                } else {
-                    Failure::Refused(error)
-                })
+                Err(if leaves_fate_open(code) { Failure::Unknown(error) } else { Failure::Refused(error) })
             }
             Ok(Err(error)) => {
                 Err(Failure::Unknown(anyhow!("no usable reply from {target}: {}", describe(&error))))
@@ -92,14 +89,18 @@ fn describe(error: &tokio_modbus::Error) -> String {
 
 fn explain(code: u8) -> &'static str {
     match code {
-        0x01 => "illegal function; through a proxy, the PLC may be ReadOnly",
-        0x02 => "illegal address; through a proxy, this may be half of a 32-bit tag",
-        0x03 => "illegal value; through a proxy, it may be too large for a BCD tag",
-        0x04 => "the device failed",
-        0x05 => "the device is still working on it",
-        0x06 => "busy; try again",
-        0x0A => "the gateway cannot reach the device",
-        0x0B => "the device gave the gateway no usable reply",
+        ILLEGAL_FUNCTION => {
+            "illegal function; through a proxy, the PLC may be ReadOnly, or an Access rule refuses it"
+        }
+        ILLEGAL_ADDRESS => {
+            "illegal address; through a proxy, this may be half of a 32-bit tag, or outside an Access rule"
+        }
+        ILLEGAL_VALUE => "illegal value; through a proxy, it may be too large for a BCD tag",
+        DEVICE_FAILURE => "the device failed",
+        ACKNOWLEDGE => "the device is still working on it",
+        BUSY => "busy; try again",
+        PATH_UNAVAILABLE => "the gateway cannot reach the device",
+        NO_RESPONSE => "the device gave the gateway no usable reply",
         _ => "see the device's manual",
     }
 }

@@ -10,4 +10,5 @@ mod lifecycle;
 mod reload;
 mod replicas;
 mod rollouts;
+mod sites;
 mod traffic;

@@ -8,6 +8,7 @@ import subprocess
 import threading
 import time
 import urllib.request
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -44,16 +45,27 @@ def eventually(holds):
 
 
 class Proxy:
-    def __init__(self, folder, device_port, names):
+    def __init__(self, folder, device, names):
         self.admin_port, *self.ports = free_ports(1 + len(names))
         self.url = f"http://{HOST}:{self.admin_port}"
         self.config = folder / "config.json"
         plcs = [
-            {"Name": name, "ListenAddress": HOST, "ListenPort": port, "Host": HOST, "Port": device_port}
+            {"Name": name, "ListenAddress": HOST, "ListenPort": port, **device}
             for name, port in zip(names, self.ports, strict=True)
         ]
         self.config.write_text(json.dumps({"Mbproxy": {"BcdTags": {"Global": TAGS}, "Plcs": plcs}}))
         self.process = None
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.stop()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
 
     def start(self):
         admin = f"{HOST}:{self.admin_port}"
@@ -79,23 +91,28 @@ class Proxy:
         return ModbusTcpClient(HOST, port=self.ports[0], timeout=PATIENCE, retries=0)
 
 
-@pytest.fixture
-def device_port():
-    (port,) = free_ports(1)
-
+@contextmanager
+def serving(make_server):
     async def start():
         bits = [[SimData(0, count=64, values=False, datatype=DataType.BITS)] for _ in range(2)]
         words = [[SimData(0, count=2000, values=n, datatype=DataType.REGISTERS)] for n in (0, 0x42)]
-        server = ModbusTcpServer(SimDevice(1, (*bits, *words)), address=(HOST, port))
+        server = make_server(SimDevice(1, (*bits, *words)))
         await server.serve_forever(background=True)
         return server
 
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, daemon=True).start()
     server = asyncio.run_coroutine_threadsafe(start(), loop).result(PATIENCE)
-    yield port
+    yield
     asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(PATIENCE)
     loop.call_soon_threadsafe(loop.stop)
+
+
+@pytest.fixture
+def device_port():
+    (port,) = free_ports(1)
+    with serving(lambda device: ModbusTcpServer(device, address=(HOST, port))):
+        yield port
 
 
 @pytest.fixture
@@ -112,9 +129,5 @@ def names():
 
 @pytest.fixture
 def proxy(tmp_path, device_port, names):
-    proxy = Proxy(tmp_path, device_port, names)
-    try:
-        proxy.start()
+    with Proxy(tmp_path, {"Host": HOST, "Port": device_port}, names) as proxy:
         yield proxy
-    finally:
-        proxy.stop()

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mbproxy_api::v1::Change;
 use mbproxy_config::limits::MAX_READ_REGISTERS;
-use mbproxy_config::{Encoding, Plc, Table, Tables, Tag, TagMap, WordOrder};
+use mbproxy_config::{Area, Clients, Plc, Reach, RegisterRange, Rule, Table, Tables, Tag, TagMap};
 
 use crate::fleet_config::FleetConfig;
 
@@ -56,6 +56,7 @@ fn of_plc(old: &Plc, new: &Plc) -> Vec<String> {
             .zip(settings(new))
             .filter_map(|((key, old), (_, new))| changed(key, old, new)),
     );
+    lines.extend(changed("Access", access(old), access(new)));
 
     let settled = lines.len();
     lines.extend(changed("device", &old.target, &new.target));
@@ -68,13 +69,14 @@ fn of_plc(old: &Plc, new: &Plc) -> Vec<String> {
     lines
 }
 
-fn settings(plc: &Plc) -> [(&'static str, String); 18] {
+fn settings(plc: &Plc) -> [(&'static str, String); 19] {
     let ms = |time: Duration| time.as_millis().to_string();
     let Plc { cache, link, .. } = plc;
     [
         ("MaxEntriesPerPlc", cache.max_entries.to_string()),
         ("EvictionIntervalMs", ms(cache.eviction_interval)),
         ("NoCacheAfterWriteMs", ms(cache.no_cache_after_write)),
+        ("StaleIfErrorMs", ms(cache.stale_if_error)),
         ("RequestTimeoutMs", ms(link.request_timeout)),
         ("ConnectTimeoutMs", ms(link.connect_timeout)),
         ("QueueTimeoutMs", ms(plc.queue_timeout)),
@@ -102,11 +104,7 @@ fn of_tags(old_map: &TagMap, new_map: &TagMap) -> Vec<String> {
     }
     let mut lines = Vec::new();
     for ((address, tables), pair) in pairs {
-        let tag = match tables {
-            Tables::Both => format!("tag {address}"),
-            Tables::Only(Table::Holding) => format!("holding tag {address}"),
-            Tables::Only(Table::Input) => format!("input tag {address}"),
-        };
+        let tag = format!("{}tag {address}", table_prefix(tables));
         let details = match pair {
             [Some(old), Some(new)] => {
                 let name = |tag: &Tag| {
@@ -115,12 +113,12 @@ fn of_tags(old_map: &TagMap, new_map: &TagMap) -> Vec<String> {
                 let ttl = changed("TTL", old_map.ttl_of(old).as_millis(), new_map.ttl_of(new).as_millis());
                 [
                     changed("name", name(old), name(new)),
-                    changed("is", encoding(old), encoding(new)),
+                    changed("is", old.encoding, new.encoding),
                     ttl.map(|line| line + " ms"),
                 ]
             }
             [None, Some(new)] => [
-                Some(format!("added ({}, TTL {} ms)", encoding(new), new_map.ttl_of(new).as_millis())),
+                Some(format!("added ({}, TTL {} ms)", new.encoding, new_map.ttl_of(new).as_millis())),
                 None,
                 None,
             ],
@@ -131,23 +129,58 @@ fn of_tags(old_map: &TagMap, new_map: &TagMap) -> Vec<String> {
     lines
 }
 
-fn encoding(tag: &Tag) -> &'static str {
-    match tag.encoding {
-        Encoding::Word => "16-bit",
-        Encoding::Integer(WordOrder::LowFirst) => "32-bit Integer LowFirst",
-        Encoding::Integer(WordOrder::HighFirst) => "32-bit Integer HighFirst",
-        Encoding::DecimalWords => "32-bit DecimalWords",
-    }
-}
-
 fn unit_map(plc: &Plc) -> String {
     listed(plc.unit_map.pairs().map(|(client, device)| format!("{client} as {device}")))
 }
 
 fn ranges(tags: &TagMap) -> String {
-    listed(tags.ranges().pieces().iter().map(|piece| {
-        format!("{}–{} for {} ms", piece.registers.start(), piece.registers.end() - 1, piece.ttl.as_millis())
-    }))
+    let pieces = tags.ranges().pieces().iter();
+    listed(
+        pieces.map(|piece| format!("{} for {} ms", span(piece.area, piece.registers), piece.ttl.as_millis())),
+    )
+}
+
+fn access(plc: &Plc) -> String {
+    let reach = |reach: &Reach| match reach {
+        Reach::All => "all".to_owned(),
+        Reach::Ranges(ranges) => listed(ranges.iter().map(|(area, range)| span(*area, *range))),
+    };
+    let rule = |(clients, rule): (&Clients, &Rule)| {
+        let parts = [
+            Some(
+                clients
+                    .as_ref()
+                    .map_or("everyone".to_owned(), |all| listed(all.iter().map(ToString::to_string))),
+            ),
+            rule.units
+                .as_ref()
+                .map(|units| format!("units {}", listed(units.iter().map(ToString::to_string)))),
+            rule.functions
+                .as_ref()
+                .map(|codes| format!("functions {}", listed(codes.iter().map(u8::to_string)))),
+            Some(format!("read {}", reach(rule.read.as_ref().unwrap_or(&Reach::All)))),
+            rule.write.as_ref().map(|write| format!("write {}", reach(write))),
+            (rule.priority > 0).then(|| format!("priority {}", rule.priority)),
+        ];
+        Vec::from_iter(parts.into_iter().flatten()).join(" ")
+    };
+    if plc.access.is_open() { "open to all".to_owned() } else { listed(plc.access.rules().map(rule)) }
+}
+
+fn span(area: Area, range: RegisterRange) -> String {
+    let area = match area {
+        Area::Registers(tables) => table_prefix(tables),
+        Area::Bits => "bits ",
+    };
+    format!("{area}{}–{}", range.start(), range.end() - 1)
+}
+
+fn table_prefix(tables: Tables) -> &'static str {
+    match tables {
+        Tables::Both => "",
+        Tables::Only(Table::Holding) => "holding ",
+        Tables::Only(Table::Input) => "input ",
+    }
 }
 
 fn listed(items: impl Iterator<Item = String>) -> String {
@@ -186,6 +219,14 @@ mod tests {
             (
                 r#""ListenAddress": "::1""#,
                 "listening on *:5020 → [::1]:5020, its clients must reconnect there",
+            ),
+            (
+                r#""Access": [{"Clients": ["::1"], "Write": [{"Address": 1, "Count": 2, "Table": "Bits"}]}]"#,
+                "Access open to all → [[::1/128] read all write [bits 1–2]]",
+            ),
+            (
+                r#""StaleIfErrorMs": 5, "Transport": "RtuOverTcp""#,
+                "StaleIfErrorMs 0 → 5; device plc:502 → plc:502 (RTU), cache will be flushed",
             ),
             (r#""UnitMap": {"1": 0}"#, "UnitMap [] → [1 as 0], cache will be flushed"),
             (

@@ -1,4 +1,4 @@
-//! Replies to register reads, each kept until its TTL runs out, a write touches it, or room is needed.
+//! Replies to reads, each kept until its TTL runs out, a write touches it, or room is needed.
 
 mod holds;
 
@@ -11,7 +11,7 @@ use lru::LruCache;
 use mbproxy_config::CacheSettings;
 
 pub(crate) use self::holds::Holds;
-use crate::operation::{Cut, MAX_READ_REGISTERS, ReadKey, Scope};
+use crate::operation::{Cut, MAX_READ_REGISTERS, ReadKey, Scope, Series};
 
 pub(crate) struct Cache {
     settings: CacheSettings,
@@ -41,11 +41,12 @@ impl Cache {
         }
     }
 
-    pub(crate) fn get(&mut self, now: Instant, key: ReadKey) -> Option<Cut<'_>> {
+    /// An entry may serve for `grace` after it has expired.
+    pub(crate) fn get(&mut self, now: Instant, key: ReadKey, grace: Duration) -> Option<Cut<'_>> {
         if self.entries.is_empty() {
             return None;
         }
-        key.cut(&self.entries.get(&key).filter(|entry| now < entry.expires_at)?.reply, key)
+        key.cut(&self.entries.get(&key).filter(|entry| now < entry.expires_at + grace)?.reply, key)
     }
 
     /// Cuts the reply from one wider entry that is younger than the read's own `ttl`.
@@ -67,7 +68,8 @@ impl Cache {
     /// Returns how many entries that were still fresh had to go.
     pub(crate) fn insert(&mut self, now: Instant, key: ReadKey, entry: Entry) -> u64 {
         // Replies can overtake each other, and the later sample is the one to keep.
-        if entry.expires_at <= self.entries.peek(&key).map_or(now, |held| held.expires_at.max(now)) {
+        let is_overtaken = self.entries.peek(&key).is_some_and(|held| entry.expires_at <= held.expires_at);
+        if is_overtaken || self.is_spent(now, &entry) {
             return 0;
         }
         self.bytes += entry.reply.len();
@@ -81,14 +83,15 @@ impl Cache {
 
     /// Drops what `written` overlaps, and returns how many entries that was.
     pub(crate) fn invalidate(&mut self, written: Scope) -> u64 {
-        // An entry depends on its own registers and at most one more at each end.
-        let starts = written.registers.start().saturating_sub(MAX_READ_REGISTERS)..=written.registers.end();
+        // Registers depend on themselves and at most one more at each end. Bits may alias any.
+        let near = written.registers.start().saturating_sub(MAX_READ_REGISTERS)..=written.registers.end();
+        let starts = |series: Series| if series.is_bits() { 0..=u32::MAX } else { near.clone() };
         let next_series = |key: &&ReadKey| {
             self.by_start.range((Excluded(*key.series.keys_starting(0..=u32::MAX).end()), Unbounded)).next()
         };
         let doomed: Vec<ReadKey> = std::iter::successors(self.by_start.first(), next_series)
             .filter(|first| first.series.unit.may_be(written.unit))
-            .flat_map(|first| self.by_start.range(first.series.keys_starting(starts.clone())))
+            .flat_map(|first| self.by_start.range(first.series.keys_starting(starts(first.series))))
             .filter(|key| self.entries.peek(key).is_some_and(|entry| entry.scope.overlaps(written)))
             .copied()
             .collect();
@@ -116,7 +119,7 @@ impl Cache {
             return;
         }
         let expired: Vec<ReadKey> =
-            self.entries.iter().filter(|(_, entry)| entry.expires_at <= now).map(|(key, _)| *key).collect();
+            self.entries.iter().filter(|(_, entry)| self.is_spent(now, entry)).map(|(key, _)| *key).collect();
         expired.iter().for_each(|key| _ = self.remove(key));
         self.next_sweep = Some(now + self.settings.eviction_interval);
         if self.entries.is_empty() {
@@ -130,6 +133,10 @@ impl Cache {
 
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    fn is_spent(&self, now: Instant, entry: &Entry) -> bool {
+        entry.expires_at + self.settings.stale_if_error <= now
     }
 
     fn make_room(&mut self, now: Instant) -> u64 {

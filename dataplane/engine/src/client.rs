@@ -1,11 +1,13 @@
 //! One client's connection as the engine sees it: a stream cut into requests, answered in order.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::time::Instant;
 
-use mbproxy_config::UnitId;
+use mbproxy_config::{GroupId, UnitId};
 
 use crate::frame::{self, HEADER_LEN, Head, Length, Pdu, TxId};
+use crate::operation::Operation;
 use crate::queue::JobId;
 
 /// A client with this many unanswered requests is not read.
@@ -32,6 +34,8 @@ pub(crate) enum Phase {
 }
 
 pub(crate) struct Client {
+    pub(crate) address: SocketAddr,
+    pub(crate) rules: Option<GroupId>,
     pub(crate) phase: Phase,
     /// Unanswered requests, oldest first.
     pub(crate) backlog: VecDeque<Request>,
@@ -70,8 +74,10 @@ pub(crate) enum Progress {
 pub(crate) struct NotModbus;
 
 impl Client {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(address: SocketAddr, rules: Option<GroupId>) -> Self {
         Self {
+            address,
+            rules,
             phase: Phase::Open,
             backlog: VecDeque::with_capacity(1),
             has_hung_up: false,
@@ -129,6 +135,10 @@ impl Client {
 }
 
 impl Request {
+    pub(crate) fn is_write(&self) -> bool {
+        !matches!(self.function(), 1..=4) && Operation::of(&self.pdu).is_write()
+    }
+
     pub(crate) fn function(&self) -> u8 {
         self.pdu.first().copied().unwrap_or_default()
     }

@@ -80,7 +80,7 @@ impl Exchange {
             (Reading::MalformedRegisters { table, range }, ..) => {
                 Expected::UnplacedRegisters { table, asked: range }
             }
-            (Reading::Bits { count }, ..) => Expected::Counted(Some(usize::from(count).div_ceil(8))),
+            (Reading::Bits(range), ..) => Expected::Counted(Some(range.count().div_ceil(8) as usize)),
             (_, Writing::Registers(range), 6) => {
                 Expected::Echo { len: 5, for_client: is_tagged(range).then(|| pdu.into()) }
             }
@@ -126,6 +126,12 @@ impl Exchange {
             Expected::Echo { len, .. } => Some(*len),
             Expected::UnplacedRegisters { .. } | Expected::Anything => None,
         }
+    }
+
+    /// What a device that took this write would say to the client, where the request settles it.
+    pub(crate) fn echo(&self) -> Option<Pdu> {
+        let Expected::Echo { len, for_client } = &self.expected else { return None };
+        for_client.clone().or_else(|| self.request.get(..*len).map(Pdu::from))
     }
 
     /// Judges the device's PDU and, if it is good, turns it into the client's in place.

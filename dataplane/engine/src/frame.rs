@@ -1,6 +1,7 @@
 //! The MBAP frame of Modbus TCP: transaction id, protocol id, length, unit, and then the PDU.
 
 use mbproxy_config::UnitId;
+use mbproxy_counters::exception;
 use smallvec::SmallVec;
 
 pub(crate) const HEADER_LEN: usize = 7;
@@ -15,13 +16,14 @@ pub(crate) struct TxId(pub(crate) u16);
 
 /// The exceptions that the proxy gives of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
 pub(crate) enum Exception {
-    IllegalFunction = 0x01,
-    IllegalAddress = 0x02,
-    IllegalValue = 0x03,
-    Busy = 0x06,
-    PathUnavailable = 0x0A,
-    NoResponse = 0x0B,
+    IllegalFunction = exception::ILLEGAL_FUNCTION,
+    IllegalAddress = exception::ILLEGAL_ADDRESS,
+    IllegalValue = exception::ILLEGAL_VALUE,
+    Busy = exception::BUSY,
+    PathUnavailable = exception::PATH_UNAVAILABLE,
+    NoResponse = exception::NO_RESPONSE,
 }
 
 impl Exception {

@@ -3,10 +3,11 @@
 //! This crate is internal. Feed a [`Multiplexer`] events with its `handle_*` methods, then carry out
 //! what [`Multiplexer::poll_action`] yields until it yields nothing.
 //!
-//! A request's path: `client` frames it, `operation` says what it touches, `cache` may answer it,
-//! `exchange` and `bcd` turn it into what the device is asked, `queue` shares and orders it, `merge`
-//! may widen it, `link` carries it, and `outbox` hands the reply back.
+//! A request's path: `client` frames it, `operation` says what it touches, `access` may refuse it,
+//! `cache` may answer it, `exchange` and `bcd` turn it into what the device is asked, `queue` shares and
+//! orders it, `merge` may widen it, `link` carries it, and `outbox` hands the reply back.
 
+mod access;
 mod bcd;
 mod cache;
 mod client;
@@ -20,8 +21,10 @@ mod operation;
 mod outbox;
 mod queue;
 mod units;
+mod write_record;
 
 pub use client::ClientId;
 pub use multiplexer::Multiplexer;
 pub use notice::{CloseReason, Notice};
 pub use outbox::Action;
+pub use write_record::{Origin, WriteOutcome, WriteRecord};

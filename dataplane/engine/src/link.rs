@@ -1,14 +1,17 @@
 //! The life of a PLC's one link: dialling, backing off, staying open, and closing.
 
+mod line;
 mod reader;
 mod session;
 mod transactions;
 
 use std::time::{Duration, Instant};
 
-use mbproxy_config::LinkSettings;
+use mbproxy_config::{LinkSettings, Plc};
 use mbproxy_counters::LinkState;
 
+use self::line::Line;
+pub(crate) use self::line::{BROADCAST, checksum};
 pub(crate) use self::session::{Heard, Session};
 pub(crate) use self::transactions::Flight;
 
@@ -27,6 +30,8 @@ pub(crate) struct Link {
     quiet_until: Option<Instant>,
     /// What went wrong last, until something goes right.
     trouble: Option<LinkState>,
+    /// The serial line, between one link and the next.
+    line: Option<Box<Line>>,
     random: fastrand::Rng,
 }
 
@@ -45,6 +50,7 @@ impl Link {
             unheard_links: 0,
             quiet_until: None,
             trouble: None,
+            line: None,
             random: fastrand::Rng::with_seed(seed),
         }
     }
@@ -83,11 +89,14 @@ impl Link {
         is_due
     }
 
-    pub(crate) fn connected(&mut self, now: Instant, settings: &LinkSettings) {
+    pub(crate) fn connected(&mut self, now: Instant, plc: &Plc) {
+        let settings = &plc.link;
+        let new_line = || plc.target.character_time().map(|character| Box::new(Line::new(now, character)));
+        let line = self.line.take().or_else(new_line);
         // Small ids would look like the numbers that fill registers. Random ones keep data that happens to
         // look like a header from failing on every link.
         let last_txid = self.random.u16(0x2000..0x6000);
-        self.state = State::Open(Box::new(Session::new(now, settings.match_replies, last_txid)));
+        self.state = State::Open(Box::new(Session::new(now, settings.match_replies, last_txid, line)));
         self.trouble = self.trouble.filter(|trouble| *trouble != LinkState::Unreachable);
         self.keep_quiet(now, settings.connect_delay);
     }
@@ -113,7 +122,10 @@ impl Link {
 
     pub(crate) fn close(&mut self) -> Option<Session> {
         match std::mem::replace(&mut self.state, State::Closed) {
-            State::Open(session) => Some(*session),
+            State::Open(mut session) => {
+                self.line = session.leave_line();
+                Some(*session)
+            }
             _ => None,
         }
     }
@@ -138,10 +150,10 @@ impl Link {
     }
 
     pub(crate) fn quiet_until(&self) -> Option<Instant> {
-        self.quiet_until
+        self.quiet_until.max(self.session().and_then(Session::quiet_until))
     }
 
-    fn keep_quiet(&mut self, now: Instant, length: Duration) {
+    pub(crate) fn keep_quiet(&mut self, now: Instant, length: Duration) {
         self.quiet_until = self.quiet_until.max(Some(now + length));
     }
 }

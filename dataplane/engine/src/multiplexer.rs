@@ -1,6 +1,7 @@
 //! Joins the parts of the engine. Each submodule is one stretch of a request's path.
 
 mod admission;
+mod answers;
 mod clients;
 mod dispatch;
 mod merging;
@@ -112,6 +113,8 @@ impl Multiplexer {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.process_received(now);
         self.time_out_flights(now);
+        // What was kept in the hope of a reply can go now.
+        self.process_received(now);
         self.expire_waiting(now);
         self.cache.sweep_if_due(now);
         self.run_clients(now);

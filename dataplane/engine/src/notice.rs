@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use mbproxy_config::UnitId;
 
+use crate::{WriteOutcome, WriteRecord};
+
 const REPEAT_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -13,6 +15,8 @@ pub enum Notice {
     LinkClosed(CloseReason),
     UnitSetAside(UnitId),
     UnitBack(UnitId),
+    /// Given once for every request that is not a pure read.
+    Write(WriteRecord, WriteOutcome),
     /// A write was failed without being sent, because its sender closed or its target changed.
     WriteAbandoned {
         unit: UnitId,

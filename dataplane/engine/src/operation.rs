@@ -18,9 +18,7 @@ pub(crate) struct Operation {
 pub(crate) enum Reading {
     /// Nothing that the proxy understands.
     Other,
-    Bits {
-        count: u16,
-    },
+    Bits(RegisterRange),
     Registers {
         table: Table,
         range: RegisterRange,
@@ -48,8 +46,9 @@ pub(crate) enum Writing {
 impl Operation {
     pub(crate) fn of(pdu: &[u8]) -> Self {
         let (reading, writing) = match *pdu {
-            [1 | 2, _, _, c0, c1] => {
-                (Reading::Bits { count: u16::from_be_bytes([c0, c1]) }, Writing::Nothing)
+            [1 | 2, s0, s1, c0, c1] => {
+                let range = RegisterRange::new(u16::from_be_bytes([s0, s1]), u16::from_be_bytes([c0, c1]));
+                (Reading::Bits(range), Writing::Nothing)
             }
             [3, ..] => (read_registers(Table::Holding, pdu, pdu.len() == 5), Writing::Nothing),
             [4, ..] => (read_registers(Table::Input, pdu, pdu.len() == 5), Writing::Nothing),
@@ -159,6 +158,10 @@ pub(crate) struct ReadKey {
 pub(crate) type Cut<'a> = ([u8; 2], &'a [u8]);
 
 impl Series {
+    pub(crate) fn is_bits(self) -> bool {
+        self.function <= 2
+    }
+
     /// The keys that start in `starts`, as far as that lies in the address space.
     pub(crate) fn keys_starting(self, starts: RangeInclusive<u32>) -> RangeInclusive<ReadKey> {
         let key =
@@ -199,8 +202,11 @@ impl ReadKey {
         self.series == inner.series && self.registers().contains(inner.registers())
     }
 
-    /// The reply to `inner`, out of a good `reply` to this read of registers.
+    /// The reply to `inner`, out of a good `reply` to this read. Only registers are cut.
     pub(crate) fn cut(self, reply: &[u8], inner: Self) -> Option<Cut<'_>> {
+        if self == inner {
+            return reply.split_first_chunk().map(|(head, data)| (*head, data));
+        }
         let skipped = 2 * usize::from(inner.start.checked_sub(self.start)?);
         let data = reply.get(2 + skipped..)?.get(..2 * usize::from(inner.count))?;
         Some(([self.series.function, data.len().try_into().ok()?], data))

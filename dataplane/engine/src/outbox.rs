@@ -6,7 +6,7 @@ use std::ops::Range;
 use mbproxy_config::UnitId;
 
 use crate::frame::{self, TxId};
-use crate::{ClientId, Notice};
+use crate::{ClientId, Notice, link};
 
 /// What the buffer may keep after a burst.
 const KEPT_BYTES: usize = 64 << 10;
@@ -66,8 +66,18 @@ impl Outbox {
         }
     }
 
-    pub(crate) fn send(&mut self, txid: TxId, unit: UnitId, pdu: &[u8]) {
-        let frame = self.put_frame(txid, unit, [pdu, &[]]);
+    /// A request with no transaction id goes in an RTU frame.
+    pub(crate) fn send(&mut self, txid: Option<TxId>, unit: UnitId, pdu: &[u8]) {
+        let frame = match txid {
+            Some(txid) => self.put_frame(txid, unit, [pdu, &[]]),
+            None => {
+                let start = self.begin_frame();
+                self.bytes.push(unit.0);
+                self.bytes.extend_from_slice(pdu);
+                self.bytes.extend(link::checksum(&self.bytes[start..]));
+                start..self.bytes.len()
+            }
+        };
         self.records.push_back(Record::Send(frame));
     }
 
@@ -91,12 +101,17 @@ impl Outbox {
         })
     }
 
-    fn put_frame(&mut self, txid: TxId, unit: UnitId, pdu: [&[u8]; 2]) -> Range<usize> {
+    fn begin_frame(&mut self) -> usize {
         if self.records.is_empty() {
             self.bytes.clear();
             self.bytes.shrink_to(KEPT_BYTES);
+            self.records.shrink_to(KEPT_BYTES / size_of::<Record>());
         }
-        let start = self.bytes.len();
+        self.bytes.len()
+    }
+
+    fn put_frame(&mut self, txid: TxId, unit: UnitId, pdu: [&[u8]; 2]) -> Range<usize> {
+        let start = self.begin_frame();
         self.bytes.extend_from_slice(&frame::header(txid, unit, pdu[0].len() + pdu[1].len()));
         pdu.iter().for_each(|piece| self.bytes.extend_from_slice(piece));
         start..self.bytes.len()

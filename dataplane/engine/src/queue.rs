@@ -1,4 +1,4 @@
-//! The work for the link, in the order that clients asked. Identical reads share one job.
+//! The work for the link, in the order that clients asked, priorities aside. Identical reads share one job.
 
 use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
@@ -10,9 +10,12 @@ use mbproxy_config::{Plc, UnitId};
 use slab::Slab;
 use smallvec::SmallVec;
 
-use crate::ClientId;
 use crate::exchange::Exchange;
 use crate::operation::{ReadKey, Scope};
+use crate::{ClientId, WriteRecord};
+
+/// After this many jobs in a row have jumped the line, the oldest has its turn.
+const MAX_JUMPS: u8 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct JobId(usize);
@@ -31,6 +34,10 @@ pub(crate) struct Job {
     pub(crate) ttl: Option<Duration>,
     pub(crate) waiters: SmallVec<[Waiter; 1]>,
     pub(crate) departed_waiters: u64,
+    /// Set if it is a write whose client left while it was in flight.
+    pub(crate) orphan: Option<Box<WriteRecord>>,
+    /// The highest among the requests that have joined it.
+    pub(crate) priority: u8,
     pub(crate) first_sent: Option<Sent>,
     pub(crate) is_in_flight: bool,
     pub(crate) was_resent: bool,
@@ -77,6 +84,8 @@ impl Job {
             ttl: None,
             waiters: SmallVec::new(),
             departed_waiters: 0,
+            orphan: None,
+            priority: 0,
             first_sent: None,
             is_in_flight: false,
             was_resent: false,
@@ -118,6 +127,9 @@ pub(crate) struct Queue {
     waiting: VecDeque<JobId>,
     /// The newest job for each read.
     joinable: HashMap<ReadKey, JobId>,
+    /// Set from when a job is given a priority until nothing waits.
+    has_priorities: bool,
+    jumps: u8,
 }
 
 impl Queue {
@@ -171,9 +183,39 @@ impl Queue {
         self.jobs.iter().map(|(_, job)| job).filter(|job| job.is_in_flight)
     }
 
+    pub(crate) fn raise_priority(&mut self, id: JobId, priority: u8) {
+        self[id].priority = self[id].priority.max(priority);
+        self.has_priorities |= priority > 0;
+    }
+
+    /// The job that would be sent now.
+    pub(crate) fn next(&self) -> Option<&Job> {
+        self.waiting.get(self.next_position()).map(|&id| &self[id])
+    }
+
+    /// No write passes another, so that the later of two writes stays the one that lasts.
+    fn next_position(&self) -> usize {
+        let is_half_done = || self.waiting().next().is_some_and(|(_, job)| job.first_sent.is_some());
+        if !self.has_priorities || self.jumps == MAX_JUMPS || is_half_done() {
+            return 0;
+        }
+        let (mut best, mut first_write) = ((0, 0), None);
+        for (position, (_, job)) in self.waiting().enumerate() {
+            let stand_in =
+                if job.written.is_some() { *first_write.get_or_insert(position) } else { position };
+            if job.priority > best.1 {
+                best = (stand_in, job.priority);
+            }
+        }
+        best.0
+    }
+
     /// Takes the next job off to be sent.
     pub(crate) fn launch(&mut self) -> Option<JobId> {
-        let id = self.waiting.pop_front()?;
+        let position = self.next_position();
+        let id = self.waiting.remove(position)?;
+        self.jumps = if position == 0 { 0 } else { self.jumps + 1 };
+        self.has_priorities &= self.has_waiting();
         self[id].is_in_flight = true;
         Some(id)
     }

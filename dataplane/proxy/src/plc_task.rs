@@ -6,9 +6,11 @@ mod handle;
 mod link;
 mod log;
 mod ready;
+mod serial;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod write_log;
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -137,7 +139,7 @@ impl PlcTask {
             let Some(accepted) = self.acceptor.poll(cx, &self.engine) else { return };
             let now = Instant::now();
             match accepted {
-                Ok((stream, peer)) => match self.engine.handle_client_connected() {
+                Ok((stream, peer)) => match self.engine.handle_client_connected(peer) {
                     Some(id) => {
                         tracing::debug!(plc = self.engine.plc().name, %peer, "client connected");
                         self.clients.add(id, stream, peer, self.ready.client_waker(id.index()));

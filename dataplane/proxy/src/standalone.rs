@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use mbproxy_config::limits::{MAX_MILLISECONDS, MAX_SHORT_TTL};
-use mbproxy_config::{CacheRange, CacheRanges, Plc, RegisterRange, TagMap};
+use mbproxy_config::{Area, CacheRange, CacheRanges, Device, Plc, RegisterRange, TagMap};
 use mbproxy_service::signals::{Signal, Signals};
 
 use crate::args::Args;
@@ -68,6 +68,10 @@ fn plc_from_flags(args: &Args) -> anyhow::Result<Plc> {
         "a --cache-ttl over {}s needs --allow-long-ttl, as clients would see values that old",
         MAX_SHORT_TTL.as_secs(),
     );
-    let tags = TagMap::from_ranges(CacheRanges::new(&[CacheRange { registers: RegisterRange::ALL, ttl }]));
-    Ok(Plc { tags, ..Plc::new(device.to_string(), listen, device.clone()) })
+    let tags = TagMap::from_ranges(CacheRanges::new(&[CacheRange {
+        area: Area::REGISTERS,
+        registers: RegisterRange::ALL,
+        ttl,
+    }]));
+    Ok(Plc { tags, ..Plc::new(device.to_string(), listen, Device::Tcp(device.clone())) })
 }

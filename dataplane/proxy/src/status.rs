@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
-use mbproxy_config::{ListenAddress, Target};
+use mbproxy_config::{Device, ListenAddress};
 use mbproxy_counters::{Counters, LinkState};
 use serde::{Serialize, Serializer};
 
@@ -81,7 +81,7 @@ pub(crate) struct ClientStatus {
 #[derive(Debug, Serialize)]
 pub(crate) struct BackendStatus {
     #[serde(serialize_with = "as_text")]
-    pub(crate) address: Target,
+    pub(crate) address: Device,
     pub(crate) state: LinkState,
     /// Why the last dial failed, until one succeeds.
     pub(crate) error: Option<String>,

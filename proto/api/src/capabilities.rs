@@ -1,6 +1,6 @@
 //! Keeps a node from being sent a setting that its version would ignore.
 
-use mbproxy_config::{MatchReplies, Plc};
+use mbproxy_config::{Area, MatchReplies, Plc};
 
 type IsUsedBy = fn(&Plc) -> bool;
 
@@ -14,6 +14,10 @@ const CAPABILITIES: &[(&str, IsUsedBy)] = &[
     ("MatchReplies", |plc| plc.link.match_replies == MatchReplies::Order),
     ("MergeReads", |plc| plc.merge.is_some()),
     ("ServeSubranges", |plc| plc.cache.serves_subranges),
+    ("Transport", |plc| plc.target.is_rtu()),
+    ("Access", |plc| !plc.access.is_open()),
+    ("StaleIfErrorMs", |plc| !plc.cache.stale_if_error.is_zero()),
+    ("CacheRanges.Table", |plc| plc.tags.ranges().pieces().iter().any(|range| range.area != Area::REGISTERS)),
 ];
 
 /// What this build understands.

@@ -1,5 +1,8 @@
 //! PLCs to a snapshot and back. A node checks what it is sent, as it would a file.
 
+mod access;
+mod device;
+
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -7,8 +10,8 @@ use mbproxy_config::limits::{
     MAX_CACHE_ENTRIES, MAX_CLIENTS, MAX_IN_FLIGHT, MAX_MILLISECONDS, MAX_PLCS_PER_NODE, MAX_READ_REGISTERS,
 };
 use mbproxy_config::{
-    CacheRange, CacheRanges, CacheSettings, Encoding, LinkSettings, MatchReplies, MergeSettings, Plc,
-    RegisterRange, Table, Tables, Tag, TagList, TagMap, UnitId, WordOrder,
+    Area, CacheRange, CacheRanges, CacheSettings, Device, Encoding, LinkSettings, MatchReplies,
+    MergeSettings, Plc, RegisterRange, Table, Tables, Tag, TagList, TagMap, UnitId, WordOrder,
 };
 
 use crate::{milliseconds, v1};
@@ -17,6 +20,12 @@ const TABLES: [(Tables, v1::TagTable); 3] = [
     (Tables::Both, v1::TagTable::Both),
     (Tables::Only(Table::Holding), v1::TagTable::Holding),
     (Tables::Only(Table::Input), v1::TagTable::Input),
+];
+const AREAS: [(Area, v1::Area); 4] = [
+    (Area::REGISTERS, v1::Area::Unspecified),
+    (Area::Registers(Tables::Only(Table::Holding)), v1::Area::Holding),
+    (Area::Registers(Tables::Only(Table::Input)), v1::Area::Input),
+    (Area::Bits, v1::Area::Bits),
 ];
 const ENCODINGS: [(Encoding, v1::TagEncoding); 4] = [
     (Encoding::Word, v1::TagEncoding::Word),
@@ -59,11 +68,16 @@ fn pack_plc(plc: &Plc) -> v1::PlcConfig {
         address: range.registers.start(),
         count: range.registers.count(),
         cache_ttl_ms: milliseconds(range.ttl),
+        area: packed(&AREAS, range.area),
     };
     v1::PlcConfig {
         name: plc.name.clone(),
         listen: plc.listen.to_string(),
-        target: plc.target.to_string(),
+        target: plc.target.address().map(ToString::to_string).unwrap_or_default(),
+        rtu_over_tcp: matches!(plc.target, Device::RtuOverTcp(_)),
+        serial: device::pack_serial(&plc.target),
+        access: access::pack(&plc.access),
+        stale_if_error_ms: milliseconds(cache.stale_if_error),
         unit_map: plc.unit_map.pairs().map(|(client, device)| (client.0.into(), device.0.into())).collect(),
         added_tags: pack_tags(layers.added),
         removed_tags: layers.removed.iter().map(|&address| address.into()).collect(),
@@ -94,10 +108,9 @@ fn unpack_plc(plc: &v1::PlcConfig, global: &TagList) -> Checked<Plc> {
     let unit = |unit: &u32| bounded(*unit, 0..=u8::MAX, "UnitMap").map(UnitId);
     let removed = plc.removed_tags.iter().map(|address| bounded(*address, 0..=u16::MAX, "Remove"));
     let ranges = plc.cache_ranges.iter().map(|range| {
-        let end =
-            bounded(range.address.saturating_add(range.count), 1..=RegisterRange::ALL.end(), "cache range")?;
         Ok(CacheRange {
-            registers: RegisterRange::between(range.address, end),
+            area: unpacked(&AREAS, range.area, "Table")?,
+            registers: span(range.address, range.count)?,
             ttl: time(range.cache_ttl_ms, 0, "TTL")?,
         })
     });
@@ -117,7 +130,8 @@ fn unpack_plc(plc: &v1::PlcConfig, global: &TagList) -> Checked<Plc> {
         name: plc.name.clone(),
         nodes: Vec::new(),
         listen: plc.listen.parse().map_err(|_| "listening address")?,
-        target: plc.target.parse().map_err(|_| "device address")?,
+        target: device::unpack(plc)?,
+        access: access::unpack(&plc.access)?,
         unit_map: plc
             .unit_map
             .iter()
@@ -129,6 +143,7 @@ fn unpack_plc(plc: &v1::PlcConfig, global: &TagList) -> Checked<Plc> {
             eviction_interval: time(plc.eviction_interval_ms, 1, "EvictionIntervalMs")?,
             no_cache_after_write: time(plc.no_cache_after_write_ms, 0, "NoCacheAfterWriteMs")?,
             serves_subranges: plc.serve_subranges,
+            stale_if_error: time(plc.stale_if_error_ms, 0, "StaleIfErrorMs")?,
         },
         link: LinkSettings {
             request_timeout: time(plc.request_timeout_ms, 1, "RequestTimeoutMs")?,
@@ -158,8 +173,8 @@ fn pack_tags(tags: &TagList) -> Vec<v1::Tag> {
     let pack = |tag: &Tag| v1::Tag {
         address: tag.address.into(),
         name: tag.name.as_deref().map(str::to_owned),
-        table: TABLES.iter().find(|pair| pair.0 == tag.tables).map_or(0, |pair| pair.1.into()),
-        encoding: ENCODINGS.iter().find(|pair| pair.0 == tag.encoding).map_or(0, |pair| pair.1.into()),
+        table: packed(&TABLES, tag.tables),
+        encoding: packed(&ENCODINGS, tag.encoding),
         cache_ttl_ms: tag.ttl.map(milliseconds),
     };
     tags.tags().iter().map(pack).collect()
@@ -170,13 +185,27 @@ fn unpack_tags(tags: &[v1::Tag]) -> Checked<TagList> {
         let tag = Tag {
             address: bounded(packed.address, 0..=u16::MAX, "tag address")?,
             name: packed.name.as_deref().map(Box::from),
-            tables: TABLES.iter().find(|pair| pair.1 == packed.table()).ok_or("tag table")?.0,
-            encoding: ENCODINGS.iter().find(|pair| pair.1 == packed.encoding()).ok_or("tag encoding")?.0,
+            tables: unpacked(&TABLES, packed.table, "tag table")?,
+            encoding: unpacked(&ENCODINGS, packed.encoding, "tag encoding")?,
             ttl: packed.cache_ttl_ms.map(|ms| time(ms, 0, "TTL")).transpose()?,
         };
         if RegisterRange::ALL.contains(tag.registers()) { Ok(tag) } else { Err("tag address") }
     };
     Ok(TagList::new(tags.iter().map(unpack).collect::<Checked<_>>()?))
+}
+
+fn packed<T: PartialEq, W: Copy + Into<i32>>(pairs: &[(T, W)], value: T) -> i32 {
+    pairs.iter().find(|pair| pair.0 == value).map_or(0, |pair| pair.1.into())
+}
+
+/// A value that this build does not know is an error, and not the default.
+fn unpacked<T: Copy, W: Copy + Into<i32>>(pairs: &[(T, W)], value: i32, what: &'static str) -> Checked<T> {
+    pairs.iter().find(|pair| pair.1.into() == value).map(|pair| pair.0).ok_or(what)
+}
+
+fn span(address: u32, count: u32) -> Checked<RegisterRange> {
+    let end = bounded(address.saturating_add(count), 1..=RegisterRange::ALL.end(), "range")?;
+    Ok(RegisterRange::between(address, end))
 }
 
 fn bounded<T: PartialOrd>(
@@ -209,7 +238,13 @@ mod tests {
                 "CacheRanges": [{"Address": 0, "Count": 65536}], "DefaultCacheTtlMs": 11, "NoCacheAfterWriteMs": 12,
                 "RequestTimeoutMs": 13, "ConnectTimeoutMs": 14, "QueueTimeoutMs": 150, "ConnectDelayMs": 16,
                 "RequestGapMs": 17, "IdleDisconnectMs": 18, "MatchReplies": "Order", "CoalesceReads": false,
-                "ReadOnly": true, "MaxClients": 19}]}}"#;
+                "ReadOnly": true, "MaxClients": 19},
+                {"Name": "c", "ListenPort": 3, "Transport": "Rtu", "StaleIfErrorMs": 20,
+                "Serial": {"Path": "COM3", "BaudRate": 1200, "Parity": "Odd", "StopBits": 2},
+                "CacheRanges": [{"Address": 0, "Count": 9, "Table": "Bits"}, {"Address": 0, "Count": 5, "Table": "Input"}],
+                "Access": [{"Clients": ["192.0.2.0/24", "::1"], "Units": [], "Functions": [3], "Priority": 4},
+                    {"Read": [{"Address": 1, "Count": 2}], "Write": "All"}, {"Write": []}]},
+                {"Name": "d", "ListenPort": 4, "Transport": "RtuOverTcp", "Host": "converter"}]}}"#;
         Config::parse(&Source::from_bytes(String::new(), text.as_bytes()).unwrap(), Placement::Standalone)
             .unwrap()
             .into_plcs()
@@ -240,9 +275,13 @@ mod tests {
     fn only_settings_in_use_need_a_capability() {
         let (plcs, offered) = (plcs(), ["Plcs", "BcdTags", "UnitMap"].map(str::to_owned));
         assert_eq!(
-            crate::capabilities::missing(&plcs[1..], &offered),
+            crate::capabilities::missing(&plcs[1..2], &offered),
             ["CacheRanges", "ReadOnly", "MatchReplies"]
         );
         assert_eq!(crate::capabilities::missing(&plcs[..1], &offered), ["MergeReads", "ServeSubranges"]);
+        assert_eq!(
+            crate::capabilities::missing(&plcs[2..3], &offered),
+            ["CacheRanges", "Transport", "Access", "StaleIfErrorMs", "CacheRanges.Table"]
+        );
     }
 }

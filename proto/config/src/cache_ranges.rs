@@ -1,12 +1,13 @@
-//! Runs of registers that are cached but never rewritten.
+//! Runs of registers or bits that are cached but never rewritten.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use crate::RegisterRange;
+use crate::{Area, RegisterRange};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct CacheRange {
+    pub area: Area,
     pub registers: RegisterRange,
     pub ttl: Duration,
 }
@@ -18,22 +19,24 @@ pub struct CacheRanges(Vec<CacheRange>);
 impl CacheRanges {
     /// Where `ranges` overlap, the least TTL holds.
     pub fn new(ranges: &[CacheRange]) -> Self {
-        let mut edges: Vec<(u32, usize)> = (ranges.iter().enumerate())
-            .flat_map(|(index, range)| [(range.registers.start(), index), (range.registers.end(), index)])
+        let mut edges: Vec<(Area, u32, usize)> = (ranges.iter().enumerate())
+            .flat_map(|(index, range)| {
+                [range.registers.start(), range.registers.end()].map(|edge| (range.area, edge, index))
+            })
             .collect();
         edges.sort_unstable();
 
         let mut pieces: Vec<CacheRange> = Vec::new();
         let mut open: BTreeSet<(Duration, usize)> = BTreeSet::new();
         let mut from = 0;
-        for (edge, index) in edges {
+        for (area, edge, index) in edges {
             if let Some(&(ttl, _)) = open.first().filter(|_| edge > from) {
                 let registers = RegisterRange::between(from, edge);
                 match pieces.last_mut() {
-                    Some(last) if last.ttl == ttl && last.registers.end() == from => {
+                    Some(last) if (last.area, last.ttl, last.registers.end()) == (area, ttl, from) => {
                         last.registers = last.registers.hull(registers);
                     }
-                    _ => pieces.push(CacheRange { registers, ttl }),
+                    _ => pieces.push(CacheRange { area, registers, ttl }),
                 }
             }
             from = edge;
@@ -49,9 +52,12 @@ impl CacheRanges {
         &self.0
     }
 
-    pub(crate) fn touching(&self, registers: RegisterRange) -> impl Iterator<Item = &CacheRange> {
-        let first = self.0.partition_point(|piece| piece.registers.end() <= registers.start());
-        self.0[first..].iter().take_while(move |piece| piece.registers.overlaps(registers))
+    pub(crate) fn least_ttl(&self, area: Area, asked: RegisterRange) -> Option<Duration> {
+        let first =
+            self.0.partition_point(|piece| (piece.area, piece.registers.end()) <= (area, asked.start()));
+        let touching =
+            self.0[first..].iter().take_while(|piece| piece.area == area && piece.registers.overlaps(asked));
+        touching.map(|piece| piece.ttl).min()
     }
 }
 
@@ -60,7 +66,11 @@ mod tests {
     use super::*;
 
     fn range(start: u16, count: u16, ttl_ms: u64) -> CacheRange {
-        CacheRange { registers: RegisterRange::new(start, count), ttl: Duration::from_millis(ttl_ms) }
+        CacheRange {
+            area: Area::REGISTERS,
+            registers: RegisterRange::new(start, count),
+            ttl: Duration::from_millis(ttl_ms),
+        }
     }
 
     #[test]

@@ -72,7 +72,7 @@ impl fmt::Display for ListenAddress {
     }
 }
 
-/// The device that a PLC's link dials.
+/// A host and port to dial.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Target {
     /// A lower-case name, or an address without brackets.

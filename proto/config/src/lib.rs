@@ -5,8 +5,10 @@
 //! A file is decoded (`source`), parsed (`syntax`), read key by key (`schema`), and then checked
 //! across PLCs (`placement`).
 
+mod access;
 mod address;
 mod cache_ranges;
+mod device;
 mod endpoint;
 pub mod limits;
 mod placement;
@@ -17,19 +19,23 @@ mod source;
 mod syntax;
 mod tags;
 
+pub use access::{Access, Clients, GroupId, NetworkError, Reach, Rule, parse_network};
 pub use address::{AddressError, RegisterRange, parse_address};
 pub use cache_ranges::{CacheRange, CacheRanges};
+pub use device::{Device, Parity, Serial};
 pub use endpoint::{EndpointError, ListenAddress, Target};
 pub use placement::Placement;
 pub use plc::{CacheSettings, LinkSettings, MatchReplies, MergeSettings, Plc, UnitId, UnitMap};
-pub use report::{Diagnostic, Report, Severity};
+pub use report::{Diagnostic, Report, Severity, quote};
+pub use schema::{is_called, json_schema, parse_whole_number};
 pub use source::Source;
-pub use tags::{Encoding, Layers, Table, Tables, Tag, TagList, TagMap, WordOrder};
+pub use tags::{Area, Encoding, Layers, Table, Tables, Tag, TagList, TagMap, WordOrder};
 
 /// A config that has passed every check.
 #[derive(Debug)]
 pub struct Config {
     plcs: Vec<Plc>,
+    global_tags: TagList,
     warnings: Report,
 }
 
@@ -37,16 +43,15 @@ impl Config {
     /// Validates `source` for PLCs that are spread over nodes as `placement` says.
     pub fn parse(source: &Source, placement: Placement) -> Result<Self, Report> {
         let mut findings = report::Findings::default();
-        let plcs = match syntax::parse(source.text(), &mut findings) {
-            Some(document) => schema::read(&document, &mut findings),
-            None => Vec::new(),
-        };
+        let (plcs, global_tags) = syntax::parse(source, &mut findings)
+            .and_then(|document| schema::read(source.name(), &document, &mut findings))
+            .unwrap_or_default();
         placement::check(&plcs, placement, &mut findings);
         let report = findings.into_report(source);
         if report.error_count() > 0 {
             return Err(report);
         }
-        Ok(Self { plcs: plcs.into_iter().map(|placed| placed.plc).collect(), warnings: report })
+        Ok(Self { plcs: plcs.into_iter().map(|placed| placed.plc).collect(), global_tags, warnings: report })
     }
 
     pub fn plcs(&self) -> &[Plc] {
@@ -55,6 +60,10 @@ impl Config {
 
     pub fn into_plcs(self) -> Vec<Plc> {
         self.plcs
+    }
+
+    pub fn global_tags(&self) -> &TagList {
+        &self.global_tags
     }
 
     pub fn warnings(&self) -> &Report {

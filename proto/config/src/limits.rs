@@ -23,6 +23,11 @@ pub const MAX_CACHE_ENTRIES: usize = 1_000_000;
 pub const MAX_READ_REGISTERS: u16 = 125;
 pub const MAX_IN_FLIGHT: usize = 256;
 pub const MAX_CLIENTS: usize = 65_535;
+pub const MAX_RULES: usize = 256;
+pub const MAX_NETWORKS_PER_RULE: usize = 64;
+pub const MAX_PRIORITY: u8 = 9;
+pub const MIN_BAUD_RATE: u32 = 50;
+pub const MAX_BAUD_RATE: u32 = 12_000_000;
 /// Of each severity, in one report. The rest are only counted.
 pub const MAX_DIAGNOSTICS: usize = 1000;
 

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use crate::Plc;
 use crate::limits::MAX_PLCS_PER_NODE;
 use crate::report::{Findings, quote};
+use crate::{Device, Plc};
 
 /// Which PLCs run on the same proxy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -71,9 +71,22 @@ fn check_node(node: &str, plcs: &[&Placed], findings: &mut Findings) {
         earlier.push(index);
     }
 
+    let mut by_path = HashMap::new();
+    for placed in plcs {
+        let Plc { name, target: Device::Rtu(serial), .. } = &placed.plc else { continue };
+        if let Some(other) = by_path.insert(&serial.path, name) {
+            let [path, other, name] = [&serial.path, other, name].map(|text| quote(text));
+            findings.error(
+                placed.host_at.unwrap_or(placed.at),
+                format!("the serial port {path} is used twice on {node}, by {other} and {name}"),
+                "make them one PLC; a client's unit id chooses the device on the line",
+            );
+        }
+    }
+
     let dialled: Vec<Option<usize>> = (plcs.iter())
         .map(|placed| {
-            let target = &placed.plc.target;
+            let target = placed.plc.target.address()?;
             by_port.get(&target.port)?.iter().copied().find(|&other| target.reaches(plcs[other].plc.listen))
         })
         .collect();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use crate::{ListenAddress, TagMap, Target};
+use crate::{Access, Device, ListenAddress, TagMap};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Plc {
@@ -12,7 +12,8 @@ pub struct Plc {
     /// The proxies that serve it in a fleet; a second one is a standby.
     pub nodes: Vec<String>,
     pub listen: ListenAddress,
-    pub target: Target,
+    pub target: Device,
+    pub access: Access,
     pub unit_map: UnitMap,
     pub tags: TagMap,
     pub cache: CacheSettings,
@@ -27,12 +28,13 @@ pub struct Plc {
 
 impl Plc {
     /// A transparent PLC: no tags, no cache, and every setting at its default.
-    pub fn new(name: String, listen: ListenAddress, target: Target) -> Self {
+    pub fn new(name: String, listen: ListenAddress, target: Device) -> Self {
         Self {
             name,
             nodes: Vec::new(),
             listen,
             target,
+            access: Access::default(),
             unit_map: UnitMap::default(),
             tags: TagMap::default(),
             cache: CacheSettings::default(),
@@ -62,6 +64,7 @@ pub struct CacheSettings {
     pub eviction_interval: Duration,
     pub no_cache_after_write: Duration,
     pub serves_subranges: bool,
+    pub stale_if_error: Duration,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -77,6 +80,7 @@ impl Default for CacheSettings {
             eviction_interval: Duration::from_secs(5),
             no_cache_after_write: Duration::ZERO,
             serves_subranges: false,
+            stale_if_error: Duration::ZERO,
         }
     }
 }
@@ -88,7 +92,7 @@ pub struct LinkSettings {
     pub connect_delay: Duration,
     pub request_gap: Duration,
     pub idle_disconnect: Option<Duration>,
-    /// Always 1 when replies are matched by order.
+    /// Always 1 when replies are matched by order, and for RTU.
     pub max_in_flight: usize,
     pub match_replies: MatchReplies,
 }

@@ -143,7 +143,7 @@ impl Findings {
 }
 
 /// Shows text from the file in a message: quoted, with control characters escaped, and cut if it is long.
-pub(crate) fn quote(text: &str) -> String {
+pub fn quote(text: &str) -> String {
     match text.char_indices().nth(60) {
         Some((cut, _)) => format!("{:?}…", &text[..cut]),
         None => format!("{text:?}"),

@@ -1,28 +1,41 @@
 //! The top of the document: the root key, the version, the cache block and the list of PLCs.
 
+mod access;
+mod device;
 mod field;
+mod foreign;
+mod json_schema;
+mod keys;
 mod plc;
 mod section;
 mod tags;
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use jsonc_parser::ast::Value;
+use jsonc_parser::common::Ranged;
 
 use self::field::Field;
+pub use self::field::parse_whole_number;
+pub use self::json_schema::json_schema;
 use self::section::Section;
-use crate::limits::{FORMAT_VERSION, MAX_CACHE_ENTRIES, MAX_PLCS, MAX_SHORT_TTL};
+pub use self::section::is_called;
+use crate::limits::{FORMAT_VERSION, MAX_SHORT_TTL};
 use crate::placement::Placed;
 use crate::report::Findings;
-use crate::{CacheSettings, TagList};
+use crate::{CacheSettings, Tag, TagList, TagMap};
 
 const MIN_EVICTION_INTERVAL: Duration = Duration::from_millis(100);
+const ALLOW_LONG_TTL: &str =
+    r#"lower it, or set "Cache": { "AllowLongTtl": true } if clients may see values that old"#;
 
 /// What every PLC takes from the top of the document.
-struct Shared {
+struct Shared<'a> {
     cache: CacheSettings,
     ttl_rule: TtlRule,
-    global_tags: TagList,
+    global_tags: &'a TagList,
+    by_longest_ttl: Vec<&'a Tag>,
 }
 
 #[derive(Clone, Copy)]
@@ -31,76 +44,92 @@ struct TtlRule {
 }
 
 impl TtlRule {
-    fn read(self, field: Field<'_>, findings: &mut Findings) -> Option<Duration> {
-        let ttl = field.milliseconds(0, findings)?;
+    fn read(self, section: Section<'_>, key: &'static str, findings: &mut Findings) -> Option<Duration> {
+        let field = section.get(key)?;
+        let ttl = field.milliseconds(findings)?;
         if ttl > MAX_SHORT_TTL && !self.allow_long {
             let (ms, limit) = (ttl.as_millis(), MAX_SHORT_TTL.as_millis());
-            findings.error(
-                field.at(),
-                format!("{} is {ms} ms, and a TTL over {limit} ms needs AllowLongTtl", field.key()),
-                r#"lower it, or set "Cache": { "AllowLongTtl": true } if clients may see values that old"#,
-            );
+            let message = format!("{key} is {ms} ms, and a TTL over {limit} ms needs AllowLongTtl");
+            findings.error(field.at(), message, ALLOW_LONG_TTL);
         }
         Some(ttl)
     }
 }
 
-/// Reads as much as it can, so that all errors come at once. The result is only sound if there were none.
-pub(crate) fn read(document: &Value<'_>, findings: &mut Findings) -> Vec<Placed> {
-    let root = Section::open(Field::new("the document", document), &["Mbproxy"], findings)
-        .and_then(|top| top.require("Mbproxy", r#"{ "Plcs": [] }"#, findings));
-    let Some(root) = root.filter(|root| is_readable_version(*root, findings)) else {
-        return Vec::new();
-    };
-    let Some(root) = Section::open(root, &["Version", "Cache", "BcdTags", "Plcs"], findings) else {
-        return Vec::new();
-    };
-
-    let (cache, ttl_rule) = read_cache(root.section("Cache", CACHE_KEYS, findings), findings);
-    let global = root.section("BcdTags", &["Global"], findings).list("Global", findings);
-    let shared = Shared { cache, ttl_rule, global_tags: tags::read_global(global, ttl_rule, findings) };
-
-    let plcs = root.list("Plcs", findings);
-    if let Some(excess) = plcs.clone().nth(MAX_PLCS) {
-        let message = format!("there are {} PLCs, and the limit is {MAX_PLCS}", plcs.len());
-        findings.error(excess.at(), message, "split the fleet in two");
-        return Vec::new();
+impl Shared<'_> {
+    /// A stale reply is as old as its TTL and `StaleIfErrorMs` together.
+    fn check_staleness(&self, at: usize, tags: &TagMap, stale: Duration, findings: &mut Findings) {
+        if self.ttl_rule.allow_long || stale.is_zero() {
+            return;
+        }
+        let layers = tags.layers();
+        let global = self.by_longest_ttl.iter().copied().find(|tag| tags.inherits(tag));
+        let of_tags = layers.added.tags().iter().filter(|tag| !tags.is_removed(tag)).chain(global);
+        let of_ranges = tags.ranges().pieces().iter().map(|range| range.ttl);
+        let ttl = of_tags.filter_map(|tag| tag.ttl).chain(of_ranges).fold(layers.default_ttl, Duration::max);
+        // Either alone over the limit has had its error.
+        if ttl.max(stale) <= MAX_SHORT_TTL && ttl + stale > MAX_SHORT_TTL {
+            let [ttl, stale, limit] = [ttl, stale, MAX_SHORT_TTL].map(|time| time.as_millis());
+            let message = format!(
+                "a TTL of {ttl} ms plus a StaleIfErrorMs of {stale} is over {limit} ms, which needs AllowLongTtl"
+            );
+            findings.error(at, message, ALLOW_LONG_TTL);
+        }
     }
-    if plcs.len() == 0 {
+}
+
+/// Reads as much as it can, so that all errors come at once. The result is only sound if there were none.
+pub(crate) fn read(
+    file: &str,
+    document: &Value<'_>,
+    findings: &mut Findings,
+) -> Option<(Vec<Placed>, TagList)> {
+    if foreign::refuse(file, document, findings) || !is_readable_version(document, findings) {
+        return None;
+    }
+    let top = Section::open(Field::new("the document", &keys::DOCUMENT, document), findings)?;
+    let root = Section::open(top.require("Mbproxy", findings)?, findings)?;
+    root.integer::<u64>("Version", findings);
+
+    let (cache, ttl_rule) = read_cache(root.section("Cache", findings), findings);
+    let global = root.section("BcdTags", findings).list("Global", findings);
+    let global_tags = tags::read_global(global, ttl_rule, findings);
+    let mut by_longest_ttl: Vec<_> = global_tags.tags().iter().collect();
+    by_longest_ttl.sort_by_key(|tag| Reverse(tag.ttl));
+    let shared = Shared { cache, ttl_rule, global_tags: &global_tags, by_longest_ttl };
+
+    if root.get("Plcs").is_none_or(Field::is_empty_list) {
         findings.warning(root.at(), "there are no PLCs, so nothing is served", "add one to Plcs");
     }
-    plcs.filter_map(|field| plc::read(field, &shared, findings)).collect()
+    let plcs = root.list("Plcs", findings).filter_map(|field| plc::read(field, &shared, findings)).collect();
+    Some((plcs, global_tags))
 }
 
 /// A newer format is one error, not one for each key that this build does not know.
-fn is_readable_version(root: Field<'_>, findings: &mut Findings) -> bool {
-    let Some(field) = Section::peek(root, "Version") else { return true };
-    let version = field.integer(1..=u64::MAX, findings).unwrap_or(FORMAT_VERSION);
-    if version > FORMAT_VERSION {
-        let message =
-            format!("Version is {version}, and this build reads configs up to version {FORMAT_VERSION}");
-        findings.error(field.at(), message, "upgrade this program");
-    }
-    version <= FORMAT_VERSION
+fn is_readable_version(document: &Value<'_>, findings: &mut Findings) -> bool {
+    let value = section::find(document, "Mbproxy").and_then(|root| section::find(root, "Version"));
+    let version = value.and_then(|value| Some((field::whole_number(value)?, value.start())));
+    let Some((version, at)) = version.filter(|(version, _)| *version > FORMAT_VERSION) else { return true };
+    let message =
+        format!("Version is {version}, and this build reads configs up to version {FORMAT_VERSION}");
+    findings.error(at, message, "upgrade this program");
+    false
 }
-
-const CACHE_KEYS: &[&str] = &["AllowLongTtl", "MaxEntriesPerPlc", "EvictionIntervalMs"];
 
 fn read_cache(section: Section<'_>, findings: &mut Findings) -> (CacheSettings, TtlRule) {
     let mut cache = CacheSettings::default();
     if let Some(field) = section.get("MaxEntriesPerPlc") {
-        cache.max_entries = field.integer(0..=MAX_CACHE_ENTRIES, findings).unwrap_or(cache.max_entries);
+        cache.max_entries = field.integer(findings).unwrap_or(cache.max_entries);
         if cache.max_entries == 0 {
-            findings.warning(
-                field.at(),
-                "MaxEntriesPerPlc is 0, so nothing is cached",
-                "raise it to use the cache",
-            );
+            let message = "MaxEntriesPerPlc is 0, so nothing is cached";
+            findings.warning(field.at(), message, "raise it to use the cache");
         }
     }
     if let Some(field) = section.get("EvictionIntervalMs") {
-        let interval = if field.is_negative() { None } else { field.milliseconds(0, findings) };
+        let interval = if field.is_negative() { None } else { field.milliseconds(findings) };
         cache.eviction_interval = interval.unwrap_or_default().max(MIN_EVICTION_INTERVAL);
     }
-    (cache, TtlRule { allow_long: section.boolean("AllowLongTtl", findings).unwrap_or(false) })
+    let ttl_rule = TtlRule { allow_long: section.boolean("AllowLongTtl", findings).unwrap_or(false) };
+    cache.stale_if_error = ttl_rule.read(section, "StaleIfErrorMs", findings).unwrap_or_default();
+    (cache, ttl_rule)
 }

@@ -12,6 +12,7 @@ use crate::limits::MAX_FILE_BYTES;
 pub struct Source {
     name: String,
     text: String,
+    is_in_a_code_page: bool,
 }
 
 impl Source {
@@ -35,15 +36,19 @@ impl Source {
 
     pub fn from_bytes(name: String, bytes: &[u8]) -> Result<Self, Report> {
         check_size(&name, bytes)?;
+        let mut is_in_a_code_page = false;
         let decoded = match bytes {
             [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(String::new()),
             // Without a byte-order mark, UTF-16 shows in the zero half of the first character.
-            [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
-            [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => decode_utf16(bytes, u16::from_be_bytes),
-            _ => decode_utf8(bytes),
+            [0xFF, 0xFE, ..] | [1..=0xFF, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
+            [0xFE, 0xFF, ..] | [0, 1..=0xFF, ..] => decode_utf16(bytes, u16::from_be_bytes),
+            _ => {
+                is_in_a_code_page = str::from_utf8(bytes).is_err();
+                Ok(String::from_utf8_lossy(bytes).into_owned())
+            }
         };
         match decoded {
-            Ok(text) => Ok(Self { name, text: tidy(text) }),
+            Ok(text) => Ok(Self { name, text: tidy(text), is_in_a_code_page }),
             Err(readable) => {
                 let line = tidy(readable).matches('\n').count() + 1;
                 let message = "the text is neither UTF-8 nor UTF-16".to_owned();
@@ -59,6 +64,11 @@ impl Source {
     pub fn text(&self) -> &str {
         &self.text
     }
+
+    /// No file says which code page it is in, so what is not UTF-8 stands in the text as U+FFFD.
+    pub fn is_in_a_code_page(&self) -> bool {
+        self.is_in_a_code_page
+    }
 }
 
 fn check_size(name: &str, bytes: &[u8]) -> Result<(), Report> {
@@ -72,12 +82,6 @@ fn check_size(name: &str, bytes: &[u8]) -> Result<(), Report> {
         ));
     }
     Ok(())
-}
-
-/// The error is the text up to the first byte that cannot be decoded.
-fn decode_utf8(bytes: &[u8]) -> Result<String, String> {
-    let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
-    if valid.len() == bytes.len() { Ok(valid.to_owned()) } else { Err(valid.to_owned()) }
 }
 
 /// The error is the text up to the first unit that cannot be decoded.

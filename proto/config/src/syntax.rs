@@ -5,6 +5,7 @@ use jsonc_parser::errors::ParseError;
 use jsonc_parser::tokens::Token;
 use jsonc_parser::{CollectOptions, ParseOptions, Scanner, ScannerOptions};
 
+use crate::Source;
 use crate::limits::{MAX_COMMAS, MAX_LISTS_AND_OBJECTS, MAX_NESTING};
 use crate::report::Findings;
 
@@ -21,9 +22,23 @@ const OPTIONS: ParseOptions = ParseOptions {
     allow_extended_string_escapes: false,
 };
 
-pub(crate) fn parse<'a>(text: &'a str, findings: &mut Findings) -> Option<Value<'a>> {
+impl Source {
+    /// The tree of any JSON file, within the limits of a config.
+    pub fn parse_json(&self) -> Result<Value<'_>, crate::Report> {
+        let mut findings = Findings::default();
+        parse(self, &mut findings).ok_or_else(|| findings.into_report(self))
+    }
+}
+
+pub(crate) fn parse<'a>(source: &'a Source, findings: &mut Findings) -> Option<Value<'a>> {
+    let text = source.text();
     if let Some((at, message)) = find_excess(text) {
         findings.error(at, message, "check that this is a config, and that each { and [ is closed");
+        return None;
+    }
+    if let Some(at) = source.is_in_a_code_page().then(|| find_undecoded(text)).flatten() {
+        let message = "the text is neither UTF-8 nor UTF-16; it may be in a Windows code page";
+        findings.error(at, message, "save the file as UTF-8");
         return None;
     }
     match jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &OPTIONS) {
@@ -65,4 +80,19 @@ fn find_excess(text: &str) -> Option<(usize, String)> {
         return Some((scanner.token_start(), excess));
     }
     None
+}
+
+/// Comments may be in any code page, since nothing depends on them.
+fn find_undecoded(text: &str) -> Option<usize> {
+    let mut scanner = Scanner::new(text, &ScannerOptions::default());
+    loop {
+        match scanner.scan() {
+            Ok(Some(Token::String(string))) if string.contains(char::REPLACEMENT_CHARACTER) => break,
+            Ok(Some(_)) => {}
+            Ok(None) => return None,
+            Err(_) => break,
+        }
+    }
+    let line = text.get(scanner.token_start()..)?.lines().next()?;
+    line.find(char::REPLACEMENT_CHARACTER).map(|at| scanner.token_start() + at)
 }

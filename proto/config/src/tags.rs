@@ -1,8 +1,10 @@
 //! A PLC's tag map: which registers hold BCD, and how long a read of them may be cached.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::report::quote;
 use crate::{CacheRanges, RegisterRange};
 
 /// One of a device's two register tables.
@@ -25,6 +27,24 @@ impl Tables {
     }
 }
 
+/// What a range of addresses lies in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Area {
+    Registers(Tables),
+    /// Coils and discrete inputs.
+    Bits,
+}
+
+impl Area {
+    pub const REGISTERS: Self = Self::Registers(Tables::Both);
+}
+
+impl From<Table> for Area {
+    fn from(table: Table) -> Self {
+        Self::Registers(Tables::Only(table))
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WordOrder {
     LowFirst,
@@ -39,6 +59,16 @@ pub enum Encoding {
     Integer(WordOrder),
     /// Eight digits in two registers, each decoded alone, so that their order does not matter.
     DecimalWords,
+}
+
+impl fmt::Display for Encoding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Word => f.write_str("16-bit"),
+            Self::Integer(order) => write!(f, "32-bit Integer {order:?}"),
+            Self::DecimalWords => f.write_str("32-bit DecimalWords"),
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -56,8 +86,26 @@ impl Tag {
         RegisterRange::new(self.address, if self.encoding == Encoding::Word { 1 } else { 2 })
     }
 
+    /// Each register that it takes, in each of its tables.
+    pub fn cells(&self) -> impl Iterator<Item = (Table, u32)> + use<> {
+        let (registers, tables) = (self.registers(), self.tables);
+        [Table::Holding, Table::Input]
+            .into_iter()
+            .filter(move |table| tables.meets(Tables::Only(*table)))
+            .flat_map(move |table| {
+                (registers.start()..registers.end()).map(move |register| (table, register))
+            })
+    }
+
     fn position(&self) -> (u16, Tables) {
         (self.address, self.tables)
+    }
+}
+
+impl fmt::Display for Tag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "tag {}", self.address)?;
+        self.name.iter().try_for_each(|name| write!(f, " ({})", quote(name)))
     }
 }
 
@@ -135,8 +183,12 @@ impl TagMap {
     /// How long a read of `registers` may be cached: the least TTL that it touches, unless that is zero.
     pub fn ttl_of_read(&self, table: Table, registers: RegisterRange) -> Option<Duration> {
         let of_tags = self.touching(table, registers).map(|tag| self.ttl_of(tag));
-        let of_ranges = self.ranges.touching(registers).map(|range| range.ttl);
-        of_tags.chain(of_ranges).min().filter(|ttl| !ttl.is_zero())
+        let of_ranges = [Area::REGISTERS, table.into()].map(|area| self.ranges.least_ttl(area, registers));
+        of_tags.chain(of_ranges.into_iter().flatten()).min().filter(|ttl| !ttl.is_zero())
+    }
+
+    pub fn ttl_of_bits(&self, bits: RegisterRange) -> Option<Duration> {
+        self.ranges.least_ttl(Area::Bits, bits).filter(|ttl| !ttl.is_zero())
     }
 
     pub fn ttl_of(&self, tag: &Tag) -> Duration {
@@ -167,16 +219,17 @@ impl TagMap {
         &self.ranges
     }
 
-    pub(crate) fn is_removed(&self, tag: &Tag) -> bool {
+    pub fn is_removed(&self, tag: &Tag) -> bool {
         self.removed.binary_search(&tag.address).is_ok()
     }
 
     /// The global tags in `registers` that this PLC neither overrides nor removes.
     pub(crate) fn inherited(&self, tables: Tables, registers: RegisterRange) -> impl Iterator<Item = &Tag> {
-        let is_overridden = |tag: &Tag| self.added.at(tag.tables, tag.address).next().is_some();
-        self.global
-            .touching(tables, registers)
-            .filter(move |tag| !self.is_removed(tag) && !is_overridden(tag))
+        self.global.touching(tables, registers).filter(|tag| self.inherits(tag))
+    }
+
+    pub(crate) fn inherits(&self, global: &Tag) -> bool {
+        !self.is_removed(global) && self.added.at(global.tables, global.address).next().is_none()
     }
 
     fn select(&self, tables: Tables, registers: RegisterRange) -> impl Iterator<Item = &Tag> {

@@ -157,6 +157,22 @@ fn each_mistake_is_one_error_that_names_it() {
         (keys(r#""RequestTimeoutMs": 3.000,"#), "RequestTimeoutMs cannot be 3.000"),
         (keys(r#""MaxInFlight": 0,"#), "MaxInFlight cannot be 0"),
         (keys(r#""ReadOnly": "yes","#), "write true or false"),
+        (keys(r#""Port": "1,502","#), "Port cannot be"),
+        (document(r#""AdminPort": 80, "Resilience": {},"#, ""), "mbctl import"),
+        (keys(r#""Serial": {"Path": "COM1"},"#), "Transport is not Rtu"),
+        (keys(r#""Transport": "Rtu","#), "Serial is missing"),
+        (keys(r#""Transport": "Rtu", "Serial": {"Path": "COM1", "DataBits": 7},"#), "RTU sends whole bytes"),
+        (
+            fleet([1, 2].map(|port| {
+                format!(r#""ListenPort": {port}, "Transport": "Rtu", "Serial": {{"Path": "COM1"}}"#)
+            })),
+            "make them one PLC",
+        ),
+        (keys(r#""Access": [{"Clients": ["10.0.0.5/24"]}],"#), "one address or the network 10.0.0.0/24"),
+        (keys(r#""Access": [{"Clients": ["hmi"]}],"#), "neither an IP address nor a network"),
+        (keys(r#""Access": [{"Clients": []}],"#), "for nobody"),
+        (keys(r#""Access": [{"Write": true}],"#), r#"write "All""#),
+        (keys(&format!(r#""Access": [{}],"#, "{},".repeat(257))), "the limit is 256"),
         (keys(r#""MatchReplies": "Id","#), r#"write "TxId" or "Order""#),
         (keys(r#""ListenAddress": "eth0","#), "not an IP address"),
         (keys(r#""UnitMap": {"256": 0},"#), r#"cannot have the key "256""#),
@@ -254,8 +270,85 @@ fn encodings_and_line_ends_read_alike() {
         let source = Source::from_bytes("site.json".into(), &bytes).unwrap();
         assert_eq!(Config::parse(&source, Placement::Standalone).unwrap().plcs()[0].name, "Öfen 🔥");
     }
-    let report = Source::from_bytes("site.json".into(), b"{\n// Gr\xF6\xDFe\n}").unwrap_err();
-    assert!(report.to_string().starts_with("site.json:2: error: the text is neither UTF-8 nor UTF-16"));
+}
+
+#[test]
+fn code_page_is_harmless_in_a_comment_and_named_as_the_cause_anywhere_else() {
+    let parse_bytes = |parts: [&[u8]; 2]| {
+        Config::parse(&Source::from_bytes("site.json".into(), &parts.concat())?, Placement::Standalone)
+    };
+    assert!(parse_bytes([b"// Gr\xF6\xDFe\n", document("", "").as_bytes()]).is_ok());
+    for rest in [&b"{\"Gr\xF6\xDFe\": 1}"[..], b"{\x93Mbproxy\x94: 1}"] {
+        let report = parse_bytes([b"\n", rest]).unwrap_err().to_string();
+        assert!(report.starts_with("site.json:2:") && report.contains("Windows code page"), "{report}");
+    }
+}
+
+#[test]
+fn quotes_round_numbers_and_spaces_round_keys_make_no_difference() {
+    let tags = |width| format!(r#""BcdTags": {{"Add": [{{"Address": 1, "Width": {width}}}]}},"#);
+    assert_eq!(
+        plc(
+            r#""Version": "1","#,
+            &format!(
+                r#"" Port ": " 1502", "ReadOnly": "True", "UnitMap": {{"1": "0"}}, {}"#,
+                tags(r#""16""#)
+            )
+        ),
+        plc("", &format!(r#""Port": 1502, "ReadOnly": true, "UnitMap": {{"1": 0}}, {}"#, tags("16")))
+    );
+    assert!(
+        parse(&document("", r#""Nodes": ["x "],"#))
+            .unwrap()
+            .warnings()
+            .to_string()
+            .contains("a space at one end")
+    );
+}
+
+#[test]
+fn serial_port_has_the_defaults_of_the_specification() {
+    for (serial, expected) in
+        [("", "COM3 (19200 8E1)"), (r#", "Parity": "none", "BaudRate": 9600"#, "COM3 (9600 8N2)")]
+    {
+        let text =
+            fleet([format!(r#""ListenPort": 1, "Transport": "RTU", "Serial": {{"Path": "COM3"{serial}}}"#)]);
+        assert_eq!(parse(&text).unwrap().plcs()[0].target.to_string(), expected);
+    }
+}
+
+#[test]
+fn ttl_and_stale_if_error_together_fall_under_allow_long_ttl() {
+    let global = r#""BcdTags": {"Global": [{"Address": 1, "Width": 16, "CacheTtlMs": 50000}]},"#;
+    for (top, keys, is_valid) in [
+        (global, r#""StaleIfErrorMs": 10000,"#, true),
+        (global, r#""StaleIfErrorMs": 10001,"#, false),
+        (global, r#""StaleIfErrorMs": 10001, "BcdTags": {"Remove": [1]},"#, true),
+        (r#""Cache": {"StaleIfErrorMs": 60000},"#, r#""DefaultCacheTtlMs": 1,"#, false),
+        (r#""Cache": {"StaleIfErrorMs": 60000},"#, r#""DefaultCacheTtlMs": 1, "StaleIfErrorMs": 0,"#, true),
+        (
+            "",
+            r#""StaleIfErrorMs": 60000, "CacheRanges": [{"Address": 0, "Count": 1, "CacheTtlMs": 1}],"#,
+            false,
+        ),
+        (r#""Cache": {"AllowLongTtl": true},"#, r#""StaleIfErrorMs": 90000,"#, true),
+    ] {
+        let outcome = parse(&document(top, keys))
+            .map(drop)
+            .map_err(|report| report.to_string().contains("AllowLongTtl"));
+        assert_eq!(outcome, if is_valid { Ok(()) } else { Err(true) }, "{top} {keys}");
+    }
+}
+
+#[test]
+fn rule_that_an_earlier_one_hides_draws_a_warning() {
+    let warnings =
+        |rules| parse(&document("", &format!(r#""Access": [{rules}],"#))).unwrap().warnings().to_string();
+    assert!(
+        warnings(r#"{"Clients": ["10.0.0.0/8"]}, {"Clients": ["10.1.2.3"]}"#)
+            .contains("rule 1 names its clients")
+    );
+    assert_eq!(warnings(r#"{"Clients": ["10.1.2.3"]}, {}, {"Clients": ["10.1.2.3/32"]}"#), "");
 }
 
 #[test]

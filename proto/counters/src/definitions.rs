@@ -119,6 +119,13 @@ counters! {
             "Merged requests that the device refused, so that their reads went singly.";
         cache_subrange_hits: Total, "cacheSubrangeHitCount", "mbproxy_cache_subrange_hits_total",
             "Those hits that ServeSubranges cut from a wider reply.";
+
+        access_refusals: Total, "accessRefusals", "mbproxy_access_refusals_total",
+            "Requests refused because no Access rule allows them.";
+        cache_stale_hits: Total, "cacheStaleHitCount", "mbproxy_cache_stale_hits_total",
+            "Reads that the device could not answer, and that StaleIfErrorMs served from the cache.";
+        broadcasts: Total, "broadcastCount", "mbproxy_broadcasts_total",
+            "Writes sent to unit 0 of a serial line, which no device answers.";
     }
     by_code {
         device_exceptions: "exceptionsByCode", "mbproxy_device_exceptions_total",

@@ -3,6 +3,7 @@
 //! This crate is internal. The JSON keys and metric names that it defines are the stable interface.
 
 mod definitions;
+pub mod exception;
 mod exposition;
 
 use std::collections::BTreeMap;

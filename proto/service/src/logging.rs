@@ -4,9 +4,13 @@ use std::io::{IsTerminal, stderr};
 
 use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::Layer;
+use tracing_subscriber::filter::{FilterExt, Targets, filter_fn};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
+
+/// The target of the lines that tell of each Modbus write.
+pub const WRITES: &str = "mbproxy::writes";
 
 const MAX_QUEUED_LINES: usize = 8192;
 
@@ -16,9 +20,32 @@ pub struct LogArgs {
     #[arg(long, value_name = "FORMAT", default_value = "text", env = "MBPROXY_LOG_FORMAT", global = true)]
     log_format: LogFormat,
 
-    /// error, warn, info or debug
+    /// error, warn, info or debug; "warn,mbproxy::writes=info" gives the write log a level of its own
     #[arg(long, value_name = "LEVEL", default_value = "info", env = "MBPROXY_LOG_LEVEL", global = true)]
-    log_level: LevelFilter,
+    log_level: Levels,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Levels {
+    general: LevelFilter,
+    writes: Option<LevelFilter>,
+}
+
+impl std::str::FromStr for Levels {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut levels = Self { general: LevelFilter::INFO, writes: None };
+        let parse = |level: &str| level.trim().parse::<LevelFilter>().map_err(|error| error.to_string());
+        for part in text.split(',') {
+            match part.split_once('=') {
+                None => levels.general = parse(part)?,
+                Some((target, level)) if target.trim() == WRITES => levels.writes = Some(parse(level)?),
+                Some(_) => return Err(format!("only {WRITES} can have a level of its own")),
+            }
+        }
+        Ok(levels)
+    }
 }
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
@@ -43,22 +70,27 @@ impl Log {
 
 /// The level applies to our own crates, whose names start with `mb`. Libraries are heard only when they warn.
 pub fn start(args: &LogArgs) -> Log {
-    let filter =
-        Targets::new().with_target("mb", args.log_level).with_default(args.log_level.min(LevelFilter::WARN));
+    let Levels { general, writes } = args.log_level;
+    let filter = Targets::new()
+        .with_target("mb", general)
+        .with_target(WRITES, writes.unwrap_or(general))
+        .with_default(general.min(LevelFilter::WARN));
     let (writer, worker) = NonBlockingBuilder::default()
         .buffered_lines_limit(MAX_QUEUED_LINES)
         .thread_name("log")
         .finish(stderr());
     let dropped_lines = writer.error_counter();
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(writer).with_target(false).log_internal_errors(false);
-    let registry = tracing_subscriber::registry().with(filter);
-    match args.log_format {
-        LogFormat::Json => registry.with(lines.json().flatten_event(true)).init(),
-        LogFormat::Text => {
-            let has_colour = stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-            registry.with(lines.with_ansi(has_colour)).init();
-        }
-    }
+    // Other targets are the names of modules, which are no interface.
+    let lines = |is_writes: bool| {
+        let lines = tracing_subscriber::fmt::layer().with_writer(writer.clone()).with_target(is_writes);
+        let has_colour = stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+        let lines = match args.log_format {
+            LogFormat::Json => lines.log_internal_errors(false).json().flatten_event(true).boxed(),
+            LogFormat::Text => lines.log_internal_errors(false).with_ansi(has_colour).boxed(),
+        };
+        let own = filter.clone().and(filter_fn(move |line| (line.target() == WRITES) == is_writes));
+        lines.with_filter(own)
+    };
+    tracing_subscriber::registry().with(vec![lines(false), lines(true)]).init();
     Log { dropped_lines, _worker: worker }
 }

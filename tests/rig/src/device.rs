@@ -83,6 +83,8 @@ impl Device {
             let pdu = if pdu[0] == 6 {
                 state.memory.insert(address, count);
                 pdu
+            } else if pdu[0] == 1 {
+                vec![1, 2, 0x55, 0xAA]
             } else {
                 registers(
                     &(address..address + count)

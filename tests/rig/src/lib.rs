@@ -10,6 +10,7 @@ mod poller;
 mod program;
 mod proxy;
 mod relay;
+mod serial;
 
 use std::net::TcpListener;
 use std::sync::Mutex;
@@ -25,6 +26,7 @@ pub use self::poller::Poller;
 pub use self::program::{Finished, Process, command, mbctl};
 pub use self::proxy::{Proxy, http_get, plc};
 pub use self::relay::Relay;
+pub use self::serial::{Adapter, Bus};
 
 /// Far longer than anything takes, so that a slow machine fails no test.
 pub const PATIENCE: Duration = Duration::from_secs(20);

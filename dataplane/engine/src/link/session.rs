@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use mbproxy_config::{LinkSettings, MatchReplies, UnitId};
 
+use super::line::{BROADCAST, Line};
 use super::reader::{Piece, Reader};
 use super::transactions::{Flight, Signature, Transactions};
 use crate::CloseReason;
@@ -17,7 +18,9 @@ const MAX_SILENT_TIMEOUTS: u8 = 3;
 pub(crate) struct Session {
     matching: MatchReplies,
     transactions: Transactions,
+    /// Modbus TCP goes through the reader, and RTU through the line.
     reader: Reader,
+    line: Option<Box<Line>>,
     last_used_at: Instant,
     has_sent: bool,
     silent_timeouts: u8,
@@ -33,8 +36,11 @@ pub(crate) enum Heard {
     Reply {
         flight: Flight,
         unit: UnitId,
-        is_trailed: bool,
+        /// It is good enough to pass on, but not to keep.
+        is_doubtful: bool,
     },
+    /// The reply came, and failed its CRC.
+    Damaged(Flight),
     /// A frame that no request waits for. If it answers a write that was given up, this is its scope.
     Unmatched {
         late_write: Option<Scope>,
@@ -44,11 +50,18 @@ pub(crate) enum Heard {
 }
 
 impl Session {
-    pub(super) fn new(now: Instant, matching: MatchReplies, last_txid: u16) -> Self {
+    pub(super) fn new(
+        now: Instant,
+        matching: MatchReplies,
+        last_txid: u16,
+        mut line: Option<Box<Line>>,
+    ) -> Self {
+        line.iter_mut().for_each(|line| line.open(now));
         Self {
             matching,
             transactions: Transactions::new(last_txid),
             reader: Reader::default(),
+            line,
             last_used_at: now,
             has_sent: false,
             silent_timeouts: 0,
@@ -59,8 +72,34 @@ impl Session {
     }
 
     pub(super) fn has_room(&self, settings: &LinkSettings) -> bool {
-        let limit = if self.matching == settings.match_replies { settings.max_in_flight } else { 1 };
+        let limit = match &self.line {
+            Some(line) => usize::from(!line.holds_bytes()),
+            None if self.matching == settings.match_replies => settings.max_in_flight,
+            None => 1,
+        };
         self.retiring.is_none() && self.in_flight() < limit
+    }
+
+    pub(crate) fn is_rtu(&self) -> bool {
+        self.line.is_some()
+    }
+
+    pub(super) fn quiet_until(&self) -> Option<Instant> {
+        self.line.as_ref().map(|line| line.quiet_until())
+    }
+
+    /// The link is closing, but the device may yet answer what is in flight.
+    pub(super) fn leave_line(&mut self) -> Option<Box<Line>> {
+        let mut line = self.line.take()?;
+        self.transactions.flights.iter().for_each(|flight| line.give_up_on(flight, flight.deadline));
+        if line.holds_bytes() {
+            self.dropped_up_to = line.received();
+        }
+        Some(line)
+    }
+
+    fn received(&self) -> u64 {
+        self.line.as_ref().map_or(self.reader.received(), |line| line.received())
     }
 
     pub(crate) fn in_flight(&self) -> usize {
@@ -71,24 +110,33 @@ impl Session {
         self.transactions.flights.iter().map(|flight| flight.job)
     }
 
-    /// Books `job` as sent, and returns the id that it must carry.
-    pub(crate) fn send(&mut self, now: Instant, id: JobId, job: &Job, timeout: Duration) -> TxId {
+    /// Books `job` as sent, and returns the id that it must carry, if the framing has one.
+    pub(crate) fn send(&mut self, now: Instant, id: JobId, job: &Job, timeout: Duration) -> Option<TxId> {
         let txid = self.transactions.next_txid();
         let (function, reply_len) = (job.exchange.function(), job.exchange.reply_len());
+        let signature = Signature { txid, unit: job.unit, function, reply_len };
+        let deadline = match &mut self.line {
+            Some(line) => line.send(now, signature, job.exchange.request().len(), timeout),
+            None => now + timeout,
+        };
+        let (written, received_before) = (job.written, self.received());
         self.transactions.flights.push(Flight {
             job: id,
-            signature: Signature { txid, unit: job.unit, function, reply_len },
-            written: job.written,
+            signature,
+            written,
             sent_at: now,
-            deadline: now + timeout,
-            received_before: self.reader.received(),
+            deadline,
+            received_before,
         });
         self.has_sent = true;
-        txid
+        self.line.is_none().then_some(txid)
     }
 
-    pub(crate) fn receive(&mut self, bytes: &[u8]) {
-        self.reader.push(bytes);
+    pub(crate) fn receive(&mut self, now: Instant, bytes: &[u8]) {
+        match &mut self.line {
+            Some(line) => line.push(now, bytes),
+            None => self.reader.push(bytes),
+        }
     }
 
     pub(crate) fn end_input(&mut self, now: Instant) {
@@ -97,29 +145,46 @@ impl Session {
 
     /// The next thing in what was received. A frame's PDU is left in `pdu`.
     pub(crate) fn next_heard(&mut self, now: Instant, pdu: &mut Vec<u8>) -> Option<Heard> {
-        let heard = match self.reader.next(now, &self.transactions, self.matching, pdu)? {
+        let heard = match &mut self.line {
+            Some(line) => line.next(now, &mut self.transactions.flights, pdu)?,
+            None => self.next_by_header(now, pdu)?,
+        };
+        if matches!(heard, Heard::Reply { .. } | Heard::Damaged(_) | Heard::Unmatched { .. }) {
+            (self.heard_up_to, self.silent_timeouts) = (self.received(), 0);
+        }
+        match heard {
+            Heard::Reply { .. } | Heard::Damaged(_) => self.last_used_at = now,
+            _ => self.dropped_up_to = self.received(),
+        }
+        Some(heard)
+    }
+
+    fn next_by_header(&mut self, now: Instant, pdu: &mut Vec<u8>) -> Option<Heard> {
+        Some(match self.reader.next(now, &self.transactions, self.matching, pdu)? {
             Piece::Garbled => Heard::Garbled,
             Piece::Stray => Heard::Stray,
             Piece::Frame { head, offset, is_trailed } => {
-                (self.heard_up_to, self.silent_timeouts) = (self.reader.received(), 0);
                 let is_its_reply = |flight: &Flight| {
                     let has_its_id =
                         self.matching == MatchReplies::Order || flight.signature.txid == head.txid;
                     has_its_id && offset >= flight.received_before
                 };
-                if let Some(index) = self.transactions.flights.iter().position(is_its_reply) {
-                    self.last_used_at = now;
-                    return Some(Heard::Reply {
-                        flight: self.transactions.flights.remove(index),
-                        unit: head.unit,
-                        is_trailed,
-                    });
+                match self.transactions.flights.iter().position(is_its_reply) {
+                    Some(index) => {
+                        let flight = self.transactions.flights.remove(index);
+                        Heard::Reply { flight, unit: head.unit, is_doubtful: is_trailed }
+                    }
+                    None => Heard::Unmatched { late_write: self.transactions.written_by_resting(head.txid) },
                 }
-                Heard::Unmatched { late_write: self.transactions.written_by_resting(head.txid) }
             }
-        };
-        self.dropped_up_to = self.reader.received();
-        Some(heard)
+        })
+    }
+
+    /// Takes a broadcast that the devices have had the time to act on.
+    pub(crate) fn pop_broadcast(&mut self, now: Instant) -> Option<Flight> {
+        self.line.as_ref()?;
+        let is_over = |flight: &mut Flight| flight.signature.unit == BROADCAST && flight.deadline <= now;
+        self.transactions.flights.pop_if(is_over).inspect(|_| self.last_used_at = now)
     }
 
     pub(crate) fn note_answered(&mut self, flight: &Flight) {
@@ -127,8 +192,12 @@ impl Session {
     }
 
     /// Notes that the real reply to `flight` may still come. Returns why that costs the link, if it does.
-    pub(crate) fn give_up_on(&mut self, flight: &Flight) -> Option<CloseReason> {
+    pub(crate) fn give_up_on(&mut self, now: Instant, flight: &Flight) -> Option<CloseReason> {
         self.transactions.rest(flight);
+        if let Some(line) = &mut self.line {
+            line.give_up_on(flight, now + flight.deadline.saturating_duration_since(flight.sent_at));
+            return None;
+        }
         (self.matching == MatchReplies::Order).then_some(CloseReason::LostOrder)
     }
 
@@ -138,7 +207,7 @@ impl Session {
         let flight = self.transactions.flights.remove(index);
         self.last_used_at = now;
         self.silent_timeouts += u8::from(!self.has_heard_since(&flight));
-        let lost_order = self.give_up_on(&flight);
+        let lost_order = self.give_up_on(now, &flight);
         // Another request's reply that is just arriving says nothing about this one's.
         let is_anothers =
             |txid| txid != flight.signature.txid && self.transactions.signature_of(txid).is_some();
@@ -192,7 +261,7 @@ impl Session {
 
     /// With nothing in flight, takes up a reloaded `MatchReplies`.
     pub(crate) fn adopt(&mut self, matching: MatchReplies) {
-        if self.matching != matching && self.in_flight() == 0 {
+        if self.matching != matching && self.in_flight() == 0 && self.line.is_none() {
             self.matching = matching;
             if matching == MatchReplies::Order && self.transactions.has_resting() {
                 self.retiring.get_or_insert(CloseReason::LostOrder);
@@ -206,6 +275,7 @@ impl Session {
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        self.transactions.flights.iter().map(|flight| flight.deadline).chain(self.reader.doubt_until()).min()
+        let look_at = self.line.as_ref().map_or(self.reader.doubt_until(), |line| line.look_at());
+        self.transactions.flights.iter().map(|flight| flight.deadline).chain(look_at).min()
     }
 }

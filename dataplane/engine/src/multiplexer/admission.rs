@@ -3,43 +3,59 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mbproxy_config::{Plc, UnitId};
+use mbproxy_config::{Plc, RegisterRange, UnitId};
 
 use super::Multiplexer;
-use crate::client::Progress;
+use crate::cache::Cache;
+use crate::client::{Progress, Request};
 use crate::exchange::Exchange;
-use crate::frame::Exception;
-use crate::operation::{Operation, ReadKey, Reading};
+use crate::frame::{Exception, MAX_PDU_LEN};
+use crate::link::BROADCAST;
+use crate::operation::{Cut, Operation, ReadKey, Reading};
 use crate::queue::{Job, JobId, Waiter};
-use crate::{ClientId, Notice};
+use crate::{ClientId, Notice, access};
+
+/// What one Modbus read may ask for.
+const MAX_READ_BITS: u32 = 2000;
 
 impl Multiplexer {
     /// Starts the request at `position` in the client's backlog. Returns false if it must wait until it
     /// is the oldest.
     pub(super) fn start(&mut self, now: Instant, id: ClientId, position: usize) -> bool {
-        let backlog = &mut self.clients[id.0].backlog;
-        let request = &backlog[position];
+        let client = &mut self.clients[id.0];
+        let request = &client.backlog[position];
         let unit = self.plc.unit_map.device_unit(request.unit);
         let key = ReadKey::of(unit, &request.pdu);
-        let (mut hit, mut is_cut) = (key.and_then(|key| self.cache.get(now, key)), false);
-        if hit.is_none() && self.plc.cache.serves_subranges {
-            let ttl = ttl_of(&self.plc, Operation::of(&request.pdu));
-            (hit, is_cut) = (key.zip(ttl).and_then(|(key, ttl)| self.cache.get_inside(now, key, ttl)), true);
-        }
-        // Only reads of the device run alongside earlier ones. A hit would age while it waited for them.
-        if position > 0 && (key.is_none() || hit.is_some()) {
+        // Only reads of the device run alongside earlier ones.
+        if position > 0 && key.is_none() {
             return false;
         }
-        if let Some((head, data)) = hit {
-            self.counters.cache_hits += u64::from(!request.is_counted);
-            self.counters.cache_subrange_hits += u64::from(!request.is_counted && is_cut);
-            self.outbox.reply(id, request.txid, request.unit, [&head, data]);
-            backlog.pop_front();
-            return true;
+        let priority = match &self.plc.access {
+            rules if rules.is_open() => Ok(0),
+            rules => access::judge(rules.rules_of(client.rules), request.unit, &request.pdu),
+        };
+        let priority = priority.inspect_err(|_| self.counters.access_refusals += 1);
+        if priority.is_ok()
+            && let Some(is_served) =
+                look_up(&mut self.cache, &self.plc, now, request, Duration::ZERO, |(head, data), is_cut| {
+                    // A hit would age while it waited for earlier replies.
+                    if position == 0 {
+                        self.counters.cache_hits += u64::from(!request.is_counted);
+                        self.counters.cache_subrange_hits += u64::from(!request.is_counted && is_cut);
+                        self.outbox.reply(id, request.txid, request.unit, [&head, data]);
+                    }
+                    position == 0
+                })
+        {
+            client.backlog.pop_front_if(|_| is_served);
+            return is_served;
         }
-        match self.find_job(now, id, position, unit, key) {
-            Ok(job) => self.wait_for(job, id, position),
-            Err(exception) => self.refuse(id, position, exception),
+        match priority.and_then(|priority| Ok((self.find_job(now, id, position, unit, key)?, priority))) {
+            Ok((job, priority)) => {
+                self.queue.raise_priority(job, priority);
+                self.wait_for(job, id, position);
+            }
+            Err(exception) => self.refuse(now, id, position, exception),
         }
         true
     }
@@ -65,6 +81,9 @@ impl Multiplexer {
         let client = &self.clients[id.0];
         let (request, last_serial) = (&client.backlog[position], client.last_serial);
         let arrived_at = request.arrived_at;
+        if self.plc.target.is_rtu() {
+            check_fits_a_line(unit, operation, &request.pdu)?;
+        }
         let exchange = Exchange::plan(&self.plc.tags, operation, &request.pdu);
         let exchange = exchange.inspect_err(|_| self.counters.bcd_refusals += 1)?;
         self.check_reachable(now, unit, operation, arrived_at)?;
@@ -134,11 +153,39 @@ impl Multiplexer {
     }
 }
 
+/// Hands `serve` the cached reply to `request`, and whether it was cut from a wider one.
+#[inline]
+pub(super) fn look_up<T>(
+    cache: &mut Cache,
+    plc: &Plc,
+    now: Instant,
+    request: &Request,
+    grace: Duration,
+    serve: impl FnOnce(Cut<'_>, bool) -> T,
+) -> Option<T> {
+    let key = ReadKey::of(plc.unit_map.device_unit(request.unit), &request.pdu)?;
+    if let Some(reply) = cache.get(now, key, grace) {
+        return Some(serve(reply, false));
+    }
+    let ttl = plc.cache.serves_subranges.then(|| ttl_of(plc, Operation::of(&request.pdu)))??;
+    cache.get_inside(now, key, ttl + grace).map(|reply| serve(reply, true))
+}
+
 fn ttl_of(plc: &Plc, operation: Operation) -> Option<Duration> {
     match operation.reading {
-        Reading::Registers { table, range } if !operation.is_write() && plc.cache.max_entries > 0 => {
-            plc.tags.ttl_of_read(table, range)
+        _ if operation.is_write() || plc.cache.max_entries == 0 => None,
+        Reading::Registers { table, range } => plc.tags.ttl_of_read(table, range),
+        Reading::Bits(range) if range.count() <= MAX_READ_BITS && RegisterRange::ALL.contains(range) => {
+            plc.tags.ttl_of_bits(range)
         }
         _ => None,
     }
+}
+
+/// No device answers a broadcast, so it cannot read. And an RTU frame has no room for an illegal quantity.
+fn check_fits_a_line(unit: UnitId, operation: Operation, pdu: &[u8]) -> Result<(), Exception> {
+    if unit == BROADCAST && (!operation.is_write() || operation.reading != Reading::Other) {
+        return Err(Exception::IllegalFunction);
+    }
+    if pdu.len() > MAX_PDU_LEN { Err(Exception::IllegalValue) } else { Ok(()) }
 }

@@ -1,23 +1,23 @@
-//! Clients come, send, and go; and each one's replies leave in the order of its requests.
+//! Clients come, send, and go, and each one's requests start in its order.
 
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::Multiplexer;
 use crate::client::{Client, NotModbus, Phase, Progress};
 use crate::frame::Exception;
-use crate::operation::Operation;
 use crate::queue::{JobId, Ride};
-use crate::{Action, ClientId, Notice};
+use crate::{Action, ClientId, Notice, WriteOutcome, WriteRecord};
 
 impl Multiplexer {
     /// Admits a new connection, unless `MaxClients` are connected.
-    pub fn handle_client_connected(&mut self) -> Option<ClientId> {
+    pub fn handle_client_connected(&mut self, address: SocketAddr) -> Option<ClientId> {
         if !self.has_room_for_client() {
             self.counters.clients_refused += 1;
             return None;
         }
         self.counters.clients_accepted += 1;
-        Some(ClientId(self.clients.insert(Client::new())))
+        Some(ClientId(self.clients.insert(Client::new(address, self.plc.access.group_of(address.ip())))))
     }
 
     /// Whether to read from the client. Once this is false, wait for [`Action::Resume`].
@@ -58,9 +58,8 @@ impl Multiplexer {
         client.has_hung_up = true;
         let is_link_taken = self.in_flight() >= self.plc.link.max_in_flight;
         let others_in_flight = is_link_taken && self.queue.in_flight().any(|job| !job.is_for(id));
-        let first_of_others = self.queue.waiting().position(|(_, job)| !job.is_for(id));
-        if others_in_flight || first_of_others.is_some() {
-            self.abandon_writes(id, others_in_flight || first_of_others == Some(0));
+        if others_in_flight || self.queue.waiting().any(|(_, job)| !job.is_for(id)) {
+            self.abandon_writes(id, others_in_flight || self.queue.next().is_some_and(|job| !job.is_for(id)));
             self.run_client(now, id);
         }
     }
@@ -78,15 +77,17 @@ impl Multiplexer {
         let Some(client) = self.clients.try_remove(id.0) else { return };
         self.outbox.forget(id);
         for request in client.backlog {
-            let is_unsent = match request.progress {
-                Progress::Waiting => true,
-                Progress::InJob(job) => self.withdraw(job, id),
-                Progress::Answered(_) => false,
-            };
-            if is_unsent && Operation::of(&request.pdu).is_write() {
-                self.counters.writes_abandoned += 1;
-                self.outbox
-                    .notice(Notice::WriteAbandoned { unit: request.unit, function: request.function() });
+            let write = request.is_write().then(|| WriteRecord::of(client.address, &request));
+            match request.progress {
+                Progress::Answered(_) => {}
+                Progress::InJob(job) if !self.withdraw(job, id) => {
+                    self.queue[job].orphan = write.map(Box::new)
+                }
+                _ => write.into_iter().for_each(|write| {
+                    self.counters.writes_abandoned += 1;
+                    self.outbox.notice(Notice::WriteAbandoned { unit: write.unit, function: write.function });
+                    self.outbox.notice(Notice::Write(write, WriteOutcome::NotSent(Exception::Busy as u8)));
+                }),
             }
         }
     }
@@ -162,56 +163,5 @@ impl Multiplexer {
             }
         }
         None
-    }
-
-    /// Answers the request at `position` in the client's backlog.
-    pub(super) fn answer(&mut self, id: ClientId, position: usize, pdu: &[u8]) {
-        let backlog = &mut self.clients[id.0].backlog;
-        if position > 0 {
-            backlog[position].progress = Progress::Answered(pdu.into());
-            return;
-        }
-        if let Some(request) = backlog.pop_front() {
-            self.outbox.reply(id, request.txid, request.unit, [pdu, &[]]);
-        }
-        while let Some(request) = backlog.front()
-            && let Progress::Answered(pdu) = &request.progress
-        {
-            self.outbox.reply(id, request.txid, request.unit, [pdu, &[]]);
-            backlog.pop_front();
-        }
-    }
-
-    #[cold]
-    pub(super) fn refuse(&mut self, id: ClientId, position: usize, exception: Exception) {
-        self.counters.proxy_exceptions.count(exception as u8);
-        let function = self.clients[id.0].backlog[position].function();
-        self.answer(id, position, &exception.pdu(function));
-    }
-
-    /// Ends a job, and answers everyone who waits for it.
-    pub(super) fn finish(&mut self, id: JobId, outcome: Result<&[u8], Exception>) {
-        let job = self.queue.remove(id);
-        if job.waiters.len() as u64 + job.departed_waiters > 1 {
-            let hung_up = job.waiters.iter().filter(|waiter| self.clients[waiter.client.0].has_hung_up);
-            self.counters.coalesced_to_closed += job.departed_waiters + hung_up.count() as u64;
-        }
-        for waiter in job.waiters {
-            self.answer_waiter(id, waiter.client, outcome);
-        }
-        // A good reply has been shared out by now, so those that still ride share a failure.
-        for rider in job.riders {
-            self.finish(rider, outcome.and(Err(Exception::NoResponse)));
-        }
-    }
-
-    pub(super) fn answer_waiter(&mut self, job: JobId, client: ClientId, outcome: Result<&[u8], Exception>) {
-        if let Some(position) = self.clients[client.0].position_in(job) {
-            match outcome {
-                Ok(pdu) => self.answer(client, position, pdu),
-                Err(exception) => self.refuse(client, position, exception),
-            }
-            self.runnable.push_back(client);
-        }
     }
 }

@@ -1,6 +1,6 @@
 //! Moves jobs from the queue to the device, and opens and closes the link for them.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mbproxy_config::UnitId;
 
@@ -16,7 +16,7 @@ impl Multiplexer {
     pub fn handle_dial_succeeded(&mut self, now: Instant) {
         if self.link.is_dialling() {
             self.counters.connects_success += 1;
-            self.link.connected(now, &self.plc.link);
+            self.link.connected(now, &self.plc);
         }
     }
 
@@ -73,13 +73,18 @@ impl Multiplexer {
         self.counters.device_requests += 1;
         match job.written {
             Some(_) => self.counters.device_writes += 1,
-            None => self.units.sending_read(now, job.unit, timeout),
+            None => self.units.sending_read(now, job.unit, self.cost_of_timeout()),
         }
 
         for index in 0..job.riders.len() {
             self.note_sent(now, self.queue[id].riders[index]);
         }
         self.note_sent(now, id);
+    }
+
+    /// How long an unanswered request holds the link. A serial line rests for as long again.
+    pub(super) fn cost_of_timeout(&self) -> Duration {
+        self.plc.link.request_timeout * if self.plc.target.is_rtu() { 2 } else { 1 }
     }
 
     fn note_sent(&mut self, now: Instant, id: JobId) {
@@ -111,7 +116,9 @@ impl Multiplexer {
             {
                 let waiter = self.queue[id].waiters.remove(position);
                 self.counters.queue_timeouts += 1;
-                self.answer_waiter(id, waiter.client, Err(Exception::Busy));
+                if let Some(position) = self.wake_waiter(id, waiter.client) {
+                    self.refuse(now, waiter.client, position, Exception::Busy);
+                }
             }
             self.next_expiry = self.queue[id].waiters.iter().map(expiry).chain(self.next_expiry).min();
             if self.queue[id].waiters.is_empty() {
@@ -130,7 +137,7 @@ impl Multiplexer {
             }
             for id in doomed {
                 self.note_refused(self.queue[id].unit);
-                self.finish(id, Err(Exception::NoResponse));
+                self.finish(now, id, Err(Exception::NoResponse));
             }
             self.run_clients(now);
         }
@@ -149,7 +156,7 @@ impl Multiplexer {
         // The whole device is away, so earlier timeouts say nothing about any one unit.
         self.units = Units::default();
         for id in self.queue.select_waiting(|_| true) {
-            self.finish(id, Err(Exception::PathUnavailable));
+            self.finish(now, id, Err(Exception::PathUnavailable));
         }
     }
 
@@ -171,8 +178,8 @@ impl Multiplexer {
             for id in self.queue[flight.job].riders.clone().into_iter().chain([flight.job]) {
                 self.queue[id].was_resent = true;
             }
-            self.set_down_riders(flight.job);
-            self.continue_job(flight.job);
+            self.set_down_riders(now, flight.job);
+            self.continue_job(now, flight.job);
         }
 
         if session.retiring() == Some(CloseReason::Retargeted) {
@@ -197,10 +204,10 @@ impl Multiplexer {
 
     /// Queues a job that needs another round trip, if it is still wanted and its device is still the target.
     #[cold]
-    pub(super) fn continue_job(&mut self, id: JobId) {
+    pub(super) fn continue_job(&mut self, now: Instant, id: JobId) {
         let job = &self.queue[id];
         if job.waiters.is_empty() || job.plc.target != self.plc.target {
-            self.finish(id, Err(Exception::NoResponse));
+            self.finish(now, id, Err(Exception::NoResponse));
         } else {
             self.queue.put_back(id);
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use mbproxy_config::RegisterRange;
+use mbproxy_counters::exception::{ACKNOWLEDGE, BUSY, NO_RESPONSE, PATH_UNAVAILABLE};
 
 use super::Multiplexer;
 use crate::exchange::{Exchange, Verdict};
@@ -73,14 +74,14 @@ impl Multiplexer {
             match verdict {
                 _ if !is_merge => {}
                 // These say that the device or the way to it is busy or down, whatever is asked.
-                Verdict::Exception(0x05 | 0x06 | 0x0A) => {}
-                Verdict::Exception(0x0B) => self.merger.went_unanswered(now, key),
+                Verdict::Exception(ACKNOWLEDGE | BUSY | PATH_UNAVAILABLE) => {}
+                Verdict::Exception(NO_RESPONSE) => self.merger.went_unanswered(now, key),
                 _ => {
                     self.counters.merges_refused += 1;
                     self.merger.was_refused(key);
                 }
             }
-            return self.set_down_riders(carrier);
+            return self.set_down_riders(now, carrier);
         }
         let riders = std::mem::take(&mut self.queue[carrier].riders);
         self.counters.merged_reads += riders.len() as u64 - u64::from(is_merge);
@@ -92,19 +93,19 @@ impl Multiplexer {
             if let Some(own) = own.as_deref().filter(|_| may_cache) {
                 self.fill_cache(now, rider, own);
             }
-            self.finish(rider, own.as_deref().ok_or(Exception::NoResponse));
+            self.finish(now, rider, own.as_deref().ok_or(Exception::NoResponse));
         }
     }
 
     /// Puts the riders back at the front of the line, where `QueueTimeoutMs` applies to them again.
     #[cold]
-    pub(super) fn set_down_riders(&mut self, carrier: JobId) {
+    pub(super) fn set_down_riders(&mut self, now: Instant, carrier: JobId) {
         for rider in std::mem::take(&mut self.queue[carrier].riders).into_iter().rev() {
             let job = &mut self.queue[rider];
             job.ride = Ride::SetDown;
             let expiries = job.waiters.iter().map(|waiter| waiter.arrived_at + self.plc.queue_timeout);
             self.next_expiry = expiries.chain(self.next_expiry).min();
-            self.continue_job(rider);
+            self.continue_job(now, rider);
         }
     }
 }

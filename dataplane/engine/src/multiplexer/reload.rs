@@ -17,16 +17,19 @@ impl Multiplexer {
     /// Requests in flight finish under the old config. All others start afresh under the new one.
     pub fn reconfigure(&mut self, now: Instant, plc: Arc<Plc>) {
         let old = std::mem::replace(&mut self.plc, plc);
+        for (_, client) in &mut self.clients {
+            client.rules = self.plc.access.group_of(client.address.ip());
+        }
         self.return_unsent_to_backlogs(now);
         if !self.plc.has_same_target(&old) {
             self.doom_unsent_writes();
         }
-        if self.plc.target != old.target {
-            self.leave_device();
-        }
         if !self.plc.keeps_cache_of(&old) {
             self.flush();
             self.reported = Reported::default();
+        }
+        if self.plc.target != old.target {
+            self.leave_device(now);
         }
         if self.plc.merge != old.merge {
             self.merger = Merger::default();
@@ -71,10 +74,10 @@ impl Multiplexer {
         }
     }
 
-    fn leave_device(&mut self) {
+    fn leave_device(&mut self, now: Instant) {
         // What still waits is half done, and its other half must not come from another device.
         for id in self.queue.select_waiting(|_| true) {
-            self.finish(id, Err(Exception::NoResponse));
+            self.finish(now, id, Err(Exception::NoResponse));
         }
         if self.link.is_dialling() {
             self.outbox.push(Action::HangUp { reset: false });

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use mbproxy_config::{Tag, UnitId};
+use mbproxy_counters::exception::leaves_fate_open;
 
 use super::Multiplexer;
 use crate::cache::Entry;
@@ -12,15 +13,12 @@ use crate::link::{Flight, Heard};
 use crate::notice::Subject;
 use crate::operation::Scope;
 use crate::queue::JobId;
-use crate::{CloseReason, Notice};
-
-/// Exception 05: the device took the request and is still working on it.
-const ACKNOWLEDGE: u8 = 0x05;
+use crate::{CloseReason, Notice, Origin};
 
 impl Multiplexer {
     pub fn handle_device_bytes(&mut self, now: Instant, bytes: &[u8]) {
         if let Some(session) = self.link.session_mut() {
-            session.receive(bytes);
+            session.receive(now, bytes);
             self.process_received(now);
             self.run_clients(now);
         }
@@ -32,9 +30,14 @@ impl Multiplexer {
             self.link.session_mut().and_then(|session| session.next_heard(now, &mut reply))
         {
             match heard {
-                Heard::Reply { flight, unit, is_trailed } => {
+                Heard::Reply { flight, unit, is_doubtful } => {
                     self.link.heard(now, &self.plc.link);
-                    self.land(now, &flight, unit, &mut reply, !is_trailed);
+                    self.land(now, &flight, unit, &mut reply, !is_doubtful);
+                }
+                Heard::Damaged(flight) => {
+                    self.link.heard(now, &self.plc.link);
+                    self.counters.framing_errors += 1;
+                    self.fail_flight(now, &flight);
                 }
                 Heard::Unmatched { late_write } => {
                     self.link.heard(now, &self.plc.link);
@@ -53,6 +56,15 @@ impl Multiplexer {
     }
 
     pub(super) fn time_out_flights(&mut self, now: Instant) {
+        if let Some(flight) = self.link.session_mut().and_then(|session| session.pop_broadcast(now)) {
+            self.counters.broadcasts += 1;
+            self.link.keep_quiet(now, self.plc.link.request_gap);
+            self.invalidate(now, flight.written);
+            let exchange = &self.queue[flight.job].exchange;
+            let reply =
+                exchange.echo().unwrap_or_else(|| Exception::NoResponse.pdu(exchange.function())[..].into());
+            self.finish_with(now, flight.job, Origin::Broadcast, &reply);
+        }
         while let Some(session) = self.link.session_mut()
             && let Some((flight, close_reason)) = session.pop_timed_out(now)
         {
@@ -61,7 +73,7 @@ impl Multiplexer {
             }
             self.counters.timeouts += 1;
             self.counters.framing_errors += u64::from(close_reason == Some(CloseReason::LostFraming));
-            self.units.timed_out(now, flight.signature.unit, self.plc.link.request_timeout);
+            self.units.timed_out(now, flight.signature.unit, self.cost_of_timeout());
             self.fail_flight(now, &flight);
             if let Some(reason) = close_reason {
                 self.close_link(now, reason);
@@ -76,11 +88,11 @@ impl Multiplexer {
         let job = &self.queue[flight.job];
         if !job.is_merge {
             // One client's read may be one that the device ignores. That is no fault of those inside it.
-            self.set_down_riders(flight.job);
+            self.set_down_riders(now, flight.job);
         } else if let Some(merged) = job.key.filter(|_| !job.riders.is_empty()) {
             self.merger.went_unanswered(now, merged);
         }
-        self.finish(flight.job, Err(Exception::NoResponse));
+        self.finish(now, flight.job, Err(Exception::NoResponse));
     }
 
     fn land(&mut self, now: Instant, flight: &Flight, from: UnitId, reply: &mut Vec<u8>, may_cache: bool) {
@@ -92,10 +104,14 @@ impl Multiplexer {
         } else {
             Verdict::Unusable
         };
+        // With no transaction id, a reply that is not what was asked for may be another request's.
+        let is_rtu = self.link.session().is_some_and(|session| session.is_rtu());
+        let verdict =
+            if is_rtu && matches!(verdict, Verdict::Odd { .. }) { Verdict::Unusable } else { verdict };
         self.unload(now, flight.job, verdict, reply, may_cache);
         let Some(session) = self.link.session_mut() else { return };
         if verdict == Verdict::Unusable {
-            let close_reason = session.give_up_on(flight);
+            let close_reason = session.give_up_on(now, flight);
             self.counters.unusable_replies += 1;
             self.fail_flight(now, flight);
             close_reason.into_iter().for_each(|reason| self.close_link(now, reason));
@@ -109,9 +125,10 @@ impl Multiplexer {
         if self.units.answered(now, unit) {
             self.outbox.notice(Notice::UnitBack(unit));
         }
-        self.invalidate(now, flight.written.filter(|_| !is_refusal(flight.signature.function, verdict)));
+        let is_untouched = may_cache && is_refusal(flight.signature.function, verdict);
+        self.invalidate(now, flight.written.filter(|_| !is_untouched));
         match verdict {
-            Verdict::Unfinished => return self.continue_job(flight.job),
+            Verdict::Unfinished => return self.continue_job(now, flight.job),
             Verdict::Good if may_cache => self.fill_cache(now, flight.job, reply),
             Verdict::Good => {}
             // No client asked for this, so no client has met an error.
@@ -120,7 +137,7 @@ impl Multiplexer {
             Verdict::Odd { .. } | Verdict::Unusable => self.counters.odd_replies += 1,
         }
         let may_pass = verdict != Verdict::Odd { may_pass: false };
-        self.finish(flight.job, if may_pass { Ok(reply) } else { Err(Exception::NoResponse) });
+        self.finish(now, flight.job, if may_pass { Ok(reply) } else { Err(Exception::NoResponse) });
     }
 
     fn interpret(&mut self, now: Instant, id: JobId, reply: &mut Vec<u8>) -> Verdict {
@@ -168,6 +185,5 @@ impl Multiplexer {
 /// Whether the device said that it did not act. Exceptions 05 and 0B leave that open, and so does a
 /// function whose every reply looks like an exception.
 fn is_refusal(function: u8, verdict: Verdict) -> bool {
-    function & EXCEPTION_FLAG == 0
-        && matches!(verdict, Verdict::Exception(code) if code != ACKNOWLEDGE && code != Exception::NoResponse as u8)
+    function & EXCEPTION_FLAG == 0 && matches!(verdict, Verdict::Exception(code) if !leaves_fate_open(code))
 }

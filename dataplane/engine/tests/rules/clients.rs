@@ -203,9 +203,11 @@ fn long_backlog_pauses_a_client_until_it_shrinks() {
 fn max_clients_refuses_the_next_until_one_leaves() {
     let mut rig = Rig::new(r#""MaxClients": 1,"#);
     let client = rig.client();
-    assert_eq!(rig.engine.handle_client_connected(), None);
+    assert_eq!(rig.engine.handle_client_connected(address("::1")), None);
     rig.engine.handle_client_gone(client);
-    assert!(rig.engine.handle_client_connected().is_some() && rig.counters().clients_refused == 1);
+    assert!(
+        rig.engine.handle_client_connected(address("::1")).is_some() && rig.counters().clients_refused == 1
+    );
 }
 
 #[test]

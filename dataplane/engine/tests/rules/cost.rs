@@ -34,6 +34,7 @@ fn idle_client_keeps_little_even_after_a_burst() {
             rig.send_bytes(client, &burst);
             rig.wait_ms(10);
             assert_eq!(rig.replies(client).len(), 50);
+            rig.notices = Vec::new();
         }
     });
     assert!(allocations.bytes_current / 256 < 512, "{allocations:?}");

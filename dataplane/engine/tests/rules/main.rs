@@ -1,8 +1,10 @@
 //! One test for each rule in docs/design.md, on a clock that jumps.
 #![cfg(test)]
 
+mod access;
 mod bcd;
 mod cache;
+mod cache_options;
 mod clients;
 mod cost;
 mod link;
@@ -10,4 +12,5 @@ mod merging;
 mod reload;
 mod replies;
 mod rig;
+mod rtu;
 mod units;

@@ -1,12 +1,13 @@
 //! An engine between scripted clients and a scripted device.
 
 use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mbproxy_config::{Config, Placement, Plc, Source};
 use mbproxy_counters::Counters;
-use mbproxy_engine::{Action, ClientId, Multiplexer, Notice};
+use mbproxy_engine::{Action, ClientId, Multiplexer, Notice, WriteOutcome};
 
 pub(crate) const CACHE_ALL: &str = r#""CacheRanges": [{"Address": 0, "Count": 65536, "CacheTtlMs": 30000}],"#;
 
@@ -44,6 +45,8 @@ pub(crate) struct Rig {
     /// Every request that reached the device.
     pub(crate) sent: Vec<Frame>,
     pub(crate) unanswered: VecDeque<Frame>,
+    /// Every frame that was sent to an RTU device.
+    pub(crate) line: Vec<Vec<u8>>,
     /// How dials end. With `None` they hang.
     pub(crate) dial_succeeds: Option<bool>,
     pub(crate) dials: usize,
@@ -77,6 +80,7 @@ impl Rig {
             memory: HashMap::new(),
             sent: Vec::new(),
             unanswered: VecDeque::new(),
+            line: Vec::new(),
             dial_succeeds: Some(true),
             dials: 0,
             hang_ups: Vec::new(),
@@ -88,7 +92,11 @@ impl Rig {
     }
 
     pub(crate) fn client(&mut self) -> ClientId {
-        self.engine.handle_client_connected().unwrap()
+        self.client_at("192.0.2.1")
+    }
+
+    pub(crate) fn client_at(&mut self, ip: &str) -> ClientId {
+        self.engine.handle_client_connected(address(ip)).unwrap()
     }
 
     /// Connects a client that sends `pdu` to unit 1.
@@ -239,7 +247,14 @@ impl Rig {
         self.sent.iter().map(|frame| frame.pdu.clone()).collect()
     }
 
+    pub(crate) fn write_outcomes(&self) -> Vec<WriteOutcome> {
+        let outcome =
+            |notice: &Notice| if let Notice::Write(_, outcome) = notice { Some(*outcome) } else { None };
+        self.notices.iter().filter_map(outcome).collect()
+    }
+
     pub(crate) fn pump(&mut self) {
+        let is_rtu = self.engine.plc().target.is_rtu();
         while let Some(action) = self.engine.poll_action(self.now) {
             match action {
                 Action::Reply { client, mut bytes } => {
@@ -247,6 +262,7 @@ impl Rig {
                         self.inboxes.entry(client).or_default().push(Frame::split_off(&mut bytes));
                     }
                 }
+                Action::Send(bytes) if is_rtu => self.line.push(bytes.to_vec()),
                 Action::Send(mut bytes) => {
                     let frame = Frame::split_off(&mut bytes);
                     self.sent.push(frame.clone());
@@ -270,6 +286,18 @@ impl Rig {
             }
         }
     }
+}
+
+pub(crate) fn address(ip: &str) -> SocketAddr {
+    SocketAddr::new(ip.parse().unwrap(), 50_000)
+}
+
+/// An RTU frame, with the CRC worked out bit by bit as the specification tells it.
+pub(crate) fn rtu(unit: u8, pdu: &[u8]) -> Vec<u8> {
+    let body = [&[unit], pdu].concat();
+    let shift = |crc: u16, _| (crc >> 1) ^ if crc & 1 == 1 { 0xA001 } else { 0 };
+    let crc = body.iter().fold(0xFFFF, |crc, byte| (0..8).fold(crc ^ u16::from(*byte), shift));
+    [body, crc.to_le_bytes().to_vec()].concat()
 }
 
 fn word(bytes: &[u8], at: usize) -> u16 {

@@ -32,6 +32,7 @@ fn dead_unit_fails_reads_at_once_but_its_writes_are_tried() {
     assert_eq!((rig.ask_unit(9, &read(1, 1)), rig.counters().units_set_aside), (exception(3, 0x0B), 1));
     assert_eq!(rig.ask_unit(9, &write(1, 5)), write(1, 5));
     assert_eq!((rig.ask_unit(9, &read(1, 1)), rig.dials), (registers(&[5]), 1));
+    rig.notices.retain(|notice| !matches!(notice, Notice::Write(..)));
     assert_eq!(rig.notices, [Notice::UnitSetAside(UnitId(9)), Notice::UnitBack(UnitId(9))]);
 }
 

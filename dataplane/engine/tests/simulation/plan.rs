@@ -33,6 +33,8 @@ pub(crate) struct Plan {
     /// `MaxReadRegisters` and `MergeGap`, if reads are merged.
     merge: Option<(u16, u16)>,
     serves_subranges: bool,
+    /// Of half the clients.
+    priority: u8,
 }
 
 impl Plan {
@@ -48,6 +50,7 @@ impl Plan {
             range_ttl_ms: random.u64(30..300),
             merge: random.bool().then(|| (random.u16(6..=125), random.u16(..4))),
             serves_subranges: random.bool(),
+            priority: random.u8(..2),
         }
     }
 
@@ -66,6 +69,7 @@ impl Plan {
                 "Name": "a", "ListenPort": 9, "Host": "a", "Port": {}, "BcdTags": {{"Add": [{}]}},
                 "CacheRanges": [{{"Address": 0, "Count": {}, "CacheTtlMs": {}}}], "MaxInFlight": {}, "MatchReplies": "{}",
                 "MergeReads": {}, "MaxReadRegisters": {max_registers}, "MergeGap": {gap}, "ServeSubranges": {},
+                "Access": [{{"Clients": ["192.0.2.1"], "Write": "All", "Priority": {}}}, {{"Write": "All"}}],
                 "RequestTimeoutMs": {REQUEST_TIMEOUT_MS}, "QueueTimeoutMs": {QUEUE_TIMEOUT_MS} }}]}}}}"#,
             self.device,
             tags.join(","),
@@ -75,6 +79,7 @@ impl Plan {
             if scenario.by_order { "Order" } else { "TxId" },
             self.merge.is_some(),
             self.serves_subranges,
+            self.priority,
         );
         let source = Source::from_bytes("simulation".into(), text.as_bytes()).unwrap();
         Arc::new(Config::parse(&source, Placement::Standalone).unwrap().into_plcs().remove(0))

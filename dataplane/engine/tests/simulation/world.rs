@@ -130,7 +130,10 @@ impl World {
         let now = self.now();
         self.next_client_event = self.ms + self.random.u64(..14);
         while self.clients.len() < CLIENTS {
-            self.clients.push((self.engine.handle_client_connected().unwrap(), true));
+            self.clients.push((
+                self.engine.handle_client_connected(([192, 0, 2, self.random.u8(1..3)], 1).into()).unwrap(),
+                true,
+            ));
         }
         let index = self.random.usize(..CLIENTS);
         let (client, is_sending) = self.clients[index];

@@ -6,6 +6,7 @@ use std::time::Duration;
 use mbproxy_api::v1::{self, Health, PlcReport, PlcTrial};
 use mbproxy_config::Plc;
 use mbproxy_counters::Counters;
+use mbproxy_counters::exception::*;
 
 use crate::status::{ListenerState, PlcStatus, Status};
 use crate::supervisor::predecessors;
@@ -152,13 +153,14 @@ impl Track {
 }
 
 fn totals(counters: &Counters) -> Health {
-    let given = |codes: &[u8]| codes.iter().map(|code| counters.proxy_exceptions.of(*code)).sum();
+    let given = |codes: &[u8]| codes.iter().map(|code| counters.proxy_exceptions.of(*code)).sum::<u64>();
     Health {
         requests: counters.requests,
         round_trips: counters.round_trips,
-        unreachable: given(&[0x0A]),
-        timeouts: given(&[0x0B, 0x06]),
-        refusals: given(&[0x01, 0x02, 0x03]),
+        unreachable: given(&[PATH_UNAVAILABLE]),
+        // A stale reply hides a failure from the client, and must not hide it from a rollout.
+        timeouts: given(&[NO_RESPONSE, BUSY]) + counters.cache_stale_hits,
+        refusals: given(&[ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE]),
         device_exceptions: counters.device_exceptions.total(),
         invalid_bcd: counters.bcd_invalid_registers,
         ..Health::default()

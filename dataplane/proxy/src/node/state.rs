@@ -7,14 +7,15 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use mbproxy_api::v1::{PlcTrial, Rejection, Snapshot};
+use mbproxy_api::v1::{PlcConfig, PlcTrial, Rejection, Snapshot};
 use mbproxy_api::{MAX_RESPONSE_BYTES, milliseconds};
 use mbproxy_service::private::{self, Draft};
 use prost::Message;
 use tokio::task::spawn_blocking;
 
 const FORMAT: &[u8] = b"mbproxy snapshot ";
-const VERSION: &[u8] = b"1\n";
+/// The layout is the same. Version 2 marks settings that a release of version 1 would silently ignore.
+const VERSIONS: [&[u8]; 2] = [b"1\n", b"2\n"];
 
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct State {
@@ -104,13 +105,11 @@ impl StateFile {
             _ => std::fs::read(&self.0).map_err(|error| private::at(&self.0, &error))?,
         };
         let versioned = bytes.strip_prefix(FORMAT).unwrap_or_default();
-        if versioned.first().is_some_and(u8::is_ascii_digit)
-            && versioned.len() > VERSION.len()
-            && !versioned.starts_with(VERSION)
-        {
+        let body = VERSIONS.iter().find_map(|version| versioned.strip_prefix(*version));
+        if body.is_none() && matches!(versioned, [b'0'..=b'9', _, _, ..]) {
             bail!("{} was written by a newer release; upgrade mbproxy", self.0.display());
         }
-        let body = versioned.strip_prefix(VERSION).and_then(<[u8]>::split_first_chunk);
+        let body = body.and_then(<[u8]>::split_first_chunk);
         let body = body.filter(|(sum, body)| u32::from_be_bytes(**sum) == crc32fast::hash(body));
         if let Some(state) = body.and_then(|(_, body)| State::decode(body).ok()) {
             return Ok(state);
@@ -123,7 +122,9 @@ impl StateFile {
 
     pub(super) fn draft(&self, state: &State) -> io::Result<Draft> {
         let body = state.encode_to_vec();
-        Draft::holding(&self.0, &[FORMAT, VERSION, &crc32fast::hash(&body).to_be_bytes(), &body].concat())
+        let mut plcs = state.confirmed.iter().chain(state.running()).flat_map(|snapshot| &snapshot.plcs);
+        let version = VERSIONS[usize::from(plcs.any(needs_version_2))];
+        Draft::holding(&self.0, &[FORMAT, version, &crc32fast::hash(&body).to_be_bytes(), &body].concat())
     }
 
     pub(super) async fn draft_in_background(&self, state: &State) -> io::Result<Draft> {
@@ -142,6 +143,14 @@ impl StateFile {
             Err(error) => complain(Err(error)),
         }
     }
+}
+
+fn needs_version_2(plc: &PlcConfig) -> bool {
+    plc.rtu_over_tcp
+        || plc.serial.is_some()
+        || !plc.access.is_empty()
+        || plc.stale_if_error_ms > 0
+        || plc.cache_ranges.iter().any(|range| range.area != 0)
 }
 
 fn complain(outcome: io::Result<()>) {
@@ -187,9 +196,20 @@ mod tests {
     }
 
     #[test]
+    fn access_rules_mark_the_file_so_that_an_older_release_refuses_it() {
+        let (_folder, file, plain) = saved();
+        let plcs = vec![PlcConfig { access: vec![Default::default()], ..PlcConfig::default() }];
+        let guarded = State { confirmed: Some(Snapshot { plcs, ..Snapshot::default() }), ..plain.clone() };
+        for (state, line) in [(plain, b"mbproxy snapshot 1\n"), (guarded, b"mbproxy snapshot 2\n")] {
+            file.draft(&state).unwrap().commit().unwrap();
+            assert!(std::fs::read(&file.0).unwrap().starts_with(line) && file.load().unwrap() == state);
+        }
+    }
+
+    #[test]
     fn newer_format_stops_the_start_and_is_left_alone() {
         let (_folder, file, _) = saved();
-        std::fs::write(&file.0, b"mbproxy snapshot 2\nwhatever").unwrap();
+        std::fs::write(&file.0, b"mbproxy snapshot 3\nwhatever").unwrap();
         assert!(file.load().unwrap_err().to_string().contains("upgrade") && file.0.exists());
     }
 }

@@ -1,4 +1,4 @@
-//! The socket to a PLC's device.
+//! The socket or serial port to a PLC's device.
 
 use std::io;
 use std::net::SocketAddr;
@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use mbproxy_config::Plc;
+use mbproxy_config::{Device, Plc, Target};
 use mbproxy_engine::Multiplexer;
 use socket2::SockRef;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{timeout, timeout_at};
 
 use super::ready::wake_later;
+use super::serial::Port;
 use super::socket;
 
 /// A device that never stops talking must not keep the thread.
@@ -26,8 +27,13 @@ pub(super) struct Link {
 
 enum State {
     Closed,
-    Dialling(Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>),
-    Open(TcpStream),
+    Dialling(Pin<Box<dyn Future<Output = io::Result<Wire>> + Send>>),
+    Open(Wire),
+}
+
+enum Wire {
+    Socket(TcpStream),
+    Serial(Box<Port>),
 }
 
 pub(super) enum LinkEvent {
@@ -49,7 +55,7 @@ impl Link {
 
     #[cold]
     pub(super) fn hang_up(&mut self, reset: bool) {
-        if let State::Open(stream) = std::mem::replace(&mut self.state, State::Closed)
+        if let State::Open(Wire::Socket(stream)) = std::mem::replace(&mut self.state, State::Closed)
             && reset
         {
             _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
@@ -59,10 +65,12 @@ impl Link {
     /// Nothing is kept to send later. A device whose window has no room for one frame has stopped
     /// reading, and its link counts as broken.
     pub(super) fn send(&mut self, frame: &[u8]) -> io::Result<()> {
-        match &self.state {
-            State::Open(stream) if socket::write(stream, frame)? == frame.len() => Ok(()),
-            _ => Err(io::ErrorKind::WriteZero.into()),
-        }
+        let written = match &mut self.state {
+            State::Open(Wire::Socket(stream)) => socket::write(stream, frame)?,
+            State::Open(Wire::Serial(port)) => port.write(frame)?,
+            _ => 0,
+        };
+        if written == frame.len() { Ok(()) } else { Err(io::ErrorKind::WriteZero.into()) }
     }
 
     /// Hands the engine what the device has sent, up to the next change of the link's state.
@@ -72,12 +80,17 @@ impl Link {
             State::Closed => return None,
             State::Dialling(dial) => match dial.as_mut().poll(cx) {
                 Poll::Pending => return None,
-                Poll::Ready(Ok(stream)) => (State::Open(stream), LinkEvent::Connected),
+                Poll::Ready(Ok(wire)) => (State::Open(wire), LinkEvent::Connected),
                 Poll::Ready(Err(error)) => (State::Closed, LinkEvent::DialFailed(error)),
             },
-            State::Open(stream) => {
+            State::Open(wire) => {
                 for _ in 0..MAX_READS_PER_TURN {
-                    match socket::poll_read(stream, &self.waker, &mut socket::space()) {
+                    let space = &mut socket::space();
+                    let read = match wire {
+                        Wire::Socket(stream) => socket::poll_read(stream, &self.waker, space),
+                        Wire::Serial(port) => port.poll_read(&self.waker, space),
+                    };
+                    match read {
                         Poll::Pending => return None,
                         Poll::Ready(Ok(bytes @ [_, ..])) => {
                             tracing::debug!(plc = engine.plc().name, "device sent {bytes:02x?}");
@@ -98,11 +111,24 @@ impl Link {
     }
 }
 
+async fn dial(plc: Arc<Plc>) -> io::Result<Wire> {
+    match &plc.target {
+        Device::Tcp(target) | Device::RtuOverTcp(target) => dial_host(target, &plc).await.map(Wire::Socket),
+        Device::Rtu(serial) => {
+            let opened = timeout(plc.link.connect_timeout, Port::open(serial)).await;
+            Ok(Wire::Serial(Box::new(opened.map_err(|_| timed_out("the port did not open"))??)))
+        }
+    }
+}
+
+fn timed_out(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, format!("{what} within ConnectTimeoutMs"))
+}
+
 /// Tries each of the host's addresses for a share of the time, so that a silent one hides no other.
-async fn dial(plc: Arc<Plc>) -> io::Result<TcpStream> {
+async fn dial_host(target: &Target, plc: &Plc) -> io::Result<TcpStream> {
     let deadline = tokio::time::Instant::now() + plc.link.connect_timeout;
-    let timed_out = |what| io::Error::new(io::ErrorKind::TimedOut, format!("{what} within ConnectTimeoutMs"));
-    let resolved = timeout_at(deadline, lookup_host((plc.target.host.as_str(), plc.target.port))).await;
+    let resolved = timeout_at(deadline, lookup_host((target.host.as_str(), target.port))).await;
     let addresses: Vec<SocketAddr> = resolved.map_err(|_| timed_out("the name did not resolve"))??.collect();
 
     let mut outcome = Err(io::Error::other("the name has no address"));
@@ -111,7 +137,7 @@ async fn dial(plc: Arc<Plc>) -> io::Result<TcpStream> {
     {
         let share = deadline.saturating_duration_since(tokio::time::Instant::now()) / left;
         outcome =
-            timeout(share, connect(*address, &plc)).await.unwrap_or_else(|_| Err(timed_out("no answer")));
+            timeout(share, connect(*address, plc)).await.unwrap_or_else(|_| Err(timed_out("no answer")));
         if outcome.is_ok() {
             break;
         }
@@ -140,6 +166,6 @@ mod tests {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let plc = Plc::new("a".into(), address.parse().unwrap(), address.parse().unwrap());
-        assert!(dial(Arc::new(plc)).await.unwrap_err().to_string().contains("lead back to this proxy"));
+        assert!(dial(Arc::new(plc)).await.err().unwrap().to_string().contains("lead back to this proxy"));
     }
 }

@@ -72,6 +72,7 @@ impl PlcLog {
     #[cold]
     pub(super) fn notice(&mut self, now: Instant, plc: &Plc, notice: &Notice) {
         match notice {
+            Notice::Write(write, outcome) => super::write_log::log(plc, write, *outcome),
             Notice::LinkClosed(reason) if reason.is_fault() => {
                 log!(self, now, Link, warn, plc, "link lost: {reason}")
             }

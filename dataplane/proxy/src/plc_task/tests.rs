@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use allocation_counter::AllocationInfo;
-use mbproxy_config::{CacheRange, CacheRanges, ListenAddress, Plc, RegisterRange, TagMap};
+use mbproxy_config::{Area, CacheRange, CacheRanges, ListenAddress, Plc, RegisterRange, TagMap};
 use tokio::runtime::{Builder, Runtime};
 
 use super::PlcHandle;
@@ -23,7 +23,8 @@ fn start() -> (Runtime, PlcHandle, SocketAddr) {
         link.read_exact(&mut request).unwrap();
         link.write_all(&[&request[..2], &REPLY[2..]].concat()).unwrap();
     });
-    let range = CacheRange { registers: RegisterRange::ALL, ttl: Duration::from_secs(3600) };
+    let range =
+        CacheRange { area: Area::REGISTERS, registers: RegisterRange::ALL, ttl: Duration::from_secs(3600) };
     let listen = ListenAddress { ip: Some(address.ip()), port: address.port() };
     let plc = Plc {
         tags: TagMap::from_ranges(CacheRanges::new(&[range])),

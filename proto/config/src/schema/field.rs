@@ -1,25 +1,26 @@
 //! Reads one value as the type that its key calls for. Each reader reports why it returns `None`.
 
 use std::fmt::Display;
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use jsonc_parser::ast::{Object, Value};
 use jsonc_parser::common::Ranged;
 
-use crate::limits::{MAX_MILLISECONDS, MAX_NAME_BYTES, is_name};
+use super::keys::Shape;
+use crate::limits::{MAX_NAME_BYTES, is_name};
 use crate::report::{Findings, quote};
 use crate::{AddressError, parse_address};
 
 #[derive(Clone, Copy)]
 pub(super) struct Field<'a> {
     key: &'static str,
+    pub(super) shape: &'static Shape,
     value: &'a Value<'a>,
 }
 
 impl<'a> Field<'a> {
-    pub(super) fn new(key: &'static str, value: &'a Value<'a>) -> Self {
-        Self { key, value }
+    pub(super) fn new(key: &'static str, shape: &'static Shape, value: &'a Value<'a>) -> Self {
+        Self { key, shape, value }
     }
 
     pub(super) fn key(self) -> &'static str {
@@ -30,35 +31,40 @@ impl<'a> Field<'a> {
         self.value.start()
     }
 
-    pub(super) fn integer<T>(self, allowed: RangeInclusive<T>, findings: &mut Findings) -> Option<T>
-    where
-        T: TryFrom<u64> + PartialOrd + Display,
-    {
-        let number = self.whole_number().and_then(|number| T::try_from(number).ok());
-        number.filter(|number| allowed.contains(number)).or_else(|| {
-            let (low, high) = allowed.into_inner();
-            self.reject("", format!("write a whole number from {low} to {high}"), findings)
-        })
+    pub(super) fn integer<T: TryFrom<u64>>(self, findings: &mut Findings) -> Option<T> {
+        let (least, most) = match *self.shape {
+            Shape::Integer(least, most) => (least, most),
+            _ => (0, u64::MAX),
+        };
+        let number = self.whole_number().filter(|number| (least..=most).contains(number));
+        (number.and_then(|number| T::try_from(number).ok()))
+            .or_else(|| self.reject("", format!("write a whole number from {least} to {most}"), findings))
     }
 
-    pub(super) fn milliseconds(self, least: u64, findings: &mut Findings) -> Option<Duration> {
-        self.integer(least..=MAX_MILLISECONDS, findings).map(Duration::from_millis)
+    pub(super) fn milliseconds(self, findings: &mut Findings) -> Option<Duration> {
+        self.integer(findings).map(Duration::from_millis)
     }
 
     pub(super) fn boolean(self, findings: &mut Findings) -> Option<bool> {
         let literal = self.value.as_boolean_lit().map(|literal| literal.value);
-        literal.or_else(|| self.reject("", "write true or false, without quotes", findings))
+        let quoted = || [true, false].into_iter().find(|truth| self.is_word(&truth.to_string()));
+        literal.or_else(quoted).or_else(|| self.reject("", "write true or false", findings))
     }
 
+    pub(super) fn text(self, findings: &mut Findings) -> Option<&'a str> {
+        let fix = || format!("write a name of 1 to {MAX_NAME_BYTES} bytes with no NUL, in quotes");
+        self.as_text().filter(|name| is_name(name)).or_else(|| self.reject("", fix(), findings))
+    }
+
+    /// A name is kept exactly, since it is what other things refer to.
     pub(super) fn name(self, findings: &mut Findings) -> Option<&'a str> {
-        let name = self.as_text().filter(|name| is_name(name));
-        name.or_else(|| {
-            self.reject(
-                "",
-                format!("write a name of 1 to {MAX_NAME_BYTES} bytes with no NUL, in quotes"),
-                findings,
-            )
-        })
+        let name = self.text(findings)?;
+        if name != name.trim() {
+            let message =
+                format!("the name {} has a space at one end, which counts as part of it", quote(name));
+            findings.warning(self.at(), message, "remove the space");
+        }
+        Some(name)
     }
 
     /// Reads text with `parse`, whose error says what is wrong with it.
@@ -76,8 +82,7 @@ impl<'a> Field<'a> {
     }
 
     pub(super) fn choice<T: Copy>(self, choices: &[(&str, T)], findings: &mut Findings) -> Option<T> {
-        let text = self.as_text().unwrap_or_default().trim();
-        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        let chosen = choices.iter().find(|(name, _)| self.is_word(name));
         chosen.map(|(_, value)| *value).or_else(|| {
             let names: Vec<_> = choices.iter().map(|(name, _)| quote(name)).collect();
             self.reject("", format!("write {}", names.join(" or ")), findings)
@@ -95,7 +100,7 @@ impl<'a> Field<'a> {
     }
 
     pub(super) fn object(self, findings: &mut Findings) -> Option<&'a Object<'a>> {
-        self.as_object().or_else(|| self.reject("", "write an object, in { }", findings))
+        self.value.as_object().or_else(|| self.reject("", "write an object, in { }", findings))
     }
 
     pub(super) fn elements(self, findings: &mut Findings) -> Option<&'a [Value<'a>]> {
@@ -103,16 +108,20 @@ impl<'a> Field<'a> {
         elements.or_else(|| self.reject("", "write a list, in [ ]", findings))
     }
 
-    pub(super) fn as_object(self) -> Option<&'a Object<'a>> {
-        self.value.as_object()
+    pub(super) fn is_word(self, word: &str) -> bool {
+        self.as_text().is_some_and(|text| text.trim().eq_ignore_ascii_case(word))
+    }
+
+    pub(super) fn is_list(self) -> bool {
+        self.value.as_array().is_some()
+    }
+
+    pub(super) fn is_empty_list(self) -> bool {
+        self.value.as_array().is_some_and(|list| list.elements.is_empty())
     }
 
     pub(super) fn is_negative(self) -> bool {
-        self.value.as_number_lit().is_some_and(|number| number.value.starts_with('-'))
-    }
-
-    pub(super) fn is_null(self) -> bool {
-        matches!(self.value, Value::NullKeyword(_))
+        numeral(self.value).is_some_and(|text| text.starts_with('-'))
     }
 
     pub(super) fn reject<T>(self, why: &str, fix: impl Into<String>, findings: &mut Findings) -> Option<T> {
@@ -132,9 +141,25 @@ impl<'a> Field<'a> {
         self.value.as_string_lit().map(|text| text.value.as_ref())
     }
 
-    /// Takes `1000`, and `1000.0` as some tools write it. `1.000` may be a thousand, so it is not taken for 1.
     pub(super) fn whole_number(self) -> Option<u64> {
-        let text = self.value.as_number_lit()?.value;
-        text.strip_suffix(".0").unwrap_or(text).parse().ok()
+        whole_number(self.value)
+    }
+}
+
+pub(super) fn whole_number(value: &Value<'_>) -> Option<u64> {
+    parse_whole_number(numeral(value)?)
+}
+
+/// Takes `1000`, and `1000.0` as some tools write it. `1.000` may be a thousand, so it is not taken for 1.
+pub fn parse_whole_number(text: &str) -> Option<u64> {
+    Some(text.strip_suffix(".0").unwrap_or(text)).filter(|digits| !digits.starts_with('+'))?.parse().ok()
+}
+
+/// The text of a number, in quotes or not.
+fn numeral<'a>(value: &'a Value<'_>) -> Option<&'a str> {
+    match value {
+        Value::NumberLit(number) => Some(number.value),
+        Value::StringLit(text) => Some(text.value.trim()),
+        _ => None,
     }
 }

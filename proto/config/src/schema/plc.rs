@@ -6,77 +6,60 @@ use jsonc_parser::common::Ranged;
 
 use super::field::Field;
 use super::section::Section;
-use super::{Shared, tags};
-use crate::endpoint::MODBUS_PORT;
-use crate::limits::{MAX_CLIENTS, MAX_IN_FLIGHT, MAX_NODES_PER_PLC, MAX_READ_REGISTERS};
+use super::{Shared, access, device, keys, tags};
+use crate::limits::MAX_READ_REGISTERS;
 use crate::placement::Placed;
 use crate::report::{Findings, quote};
 use crate::{
-    CacheSettings, LinkSettings, ListenAddress, MatchReplies, MergeSettings, Plc, Target, UnitId, UnitMap,
+    CacheSettings, Device, LinkSettings, ListenAddress, MatchReplies, MergeSettings, Plc, Target, UnitId,
+    UnitMap,
 };
 
-const KEYS: &[&str] = &[
-    "Name",
-    "Nodes",
-    "ListenAddress",
-    "ListenPort",
-    "Host",
-    "Port",
-    "BcdTags",
-    "CacheRanges",
-    "DefaultCacheTtlMs",
-    "NoCacheAfterWriteMs",
-    "RequestTimeoutMs",
-    "ConnectTimeoutMs",
-    "QueueTimeoutMs",
-    "ConnectDelayMs",
-    "RequestGapMs",
-    "IdleDisconnectMs",
-    "MaxInFlight",
-    "MatchReplies",
-    "CoalesceReads",
-    "MergeReads",
-    "MaxReadRegisters",
-    "MergeGap",
-    "ServeSubranges",
-    "UnitMap",
-    "ReadOnly",
-    "MaxClients",
-];
+pub(super) const MATCHINGS: &[(&str, MatchReplies)] =
+    &[("TxId", MatchReplies::TxId), ("Order", MatchReplies::Order)];
 
-pub(super) fn read(field: Field<'_>, shared: &Shared, findings: &mut Findings) -> Option<Placed> {
-    let section = Section::open(field, KEYS, findings)?;
-    let name =
-        section.require("Name", r#""press-1""#, findings).and_then(|f| Some((f.name(findings)?, f.at())));
+pub(super) fn read(field: Field<'_>, shared: &Shared<'_>, findings: &mut Findings) -> Option<Placed> {
+    let section = Section::open(field, findings)?;
+    let name = section.require("Name", findings).and_then(|f| Some((f.name(findings)?, f.at())));
     let listen = read_listen(section, findings);
-    let target = read_target(section, findings);
+    let target = device::read(section, findings);
+    let access = access::read(section, findings);
     let nodes = read_nodes(section, findings);
     let unit_map =
         section.get("UnitMap").and_then(|field| read_unit_map(field, findings)).unwrap_or_default();
     let tags = tags::read_map(section, shared, findings);
-    let link = read_link(section, findings);
-    let no_cache_after_write = section.milliseconds("NoCacheAfterWriteMs", 0, findings).unwrap_or_default();
-    let queue_timeout = section.milliseconds("QueueTimeoutMs", 1, findings);
+    let link = read_link(section, target.as_ref().is_some_and(|target| target.0.is_rtu()), findings);
+    let stale_if_error =
+        shared.ttl_rule.read(section, "StaleIfErrorMs", findings).unwrap_or(shared.cache.stale_if_error);
+    shared.check_staleness(
+        section.get("StaleIfErrorMs").unwrap_or(field).at(),
+        &tags,
+        stale_if_error,
+        findings,
+    );
+    let no_cache_after_write = section.milliseconds("NoCacheAfterWriteMs", findings).unwrap_or_default();
+    let queue_timeout = section.milliseconds("QueueTimeoutMs", findings);
     let coalesce_reads = section.boolean("CoalesceReads", findings);
     let merge = read_merge(section, coalesce_reads, findings);
     let serves_subranges = section.boolean("ServeSubranges", findings).unwrap_or(false);
     let read_only = section.boolean("ReadOnly", findings);
-    let max_clients = section.get("MaxClients").and_then(|field| field.integer(1..=MAX_CLIENTS, findings));
+    let max_clients = section.integer("MaxClients", findings);
 
     // A PLC with a fault still takes part in the checks across PLCs, with stand-ins for what it lacks.
     let (name_at, listen_at, host_at) =
         (name.map(|n| n.1), listen.map(|l| l.1), target.as_ref().map(|t| t.1));
     let name = name.map_or("", |name| name.0);
     let listen = listen.map_or(ListenAddress { ip: None, port: 0 }, |listen| listen.0);
-    let target = target.map_or(Target { host: String::new(), port: 0 }, |target| target.0);
+    let target = target.map_or(Device::Tcp(Target { host: String::new(), port: 0 }), |target| target.0);
     let defaults = Plc::new(name.to_owned(), listen, target);
     let plc = Plc {
         nodes,
+        access,
         unit_map,
         tags,
         link,
         merge,
-        cache: CacheSettings { no_cache_after_write, serves_subranges, ..shared.cache },
+        cache: CacheSettings { no_cache_after_write, serves_subranges, stale_if_error, ..shared.cache },
         queue_timeout: queue_timeout.unwrap_or(defaults.queue_timeout),
         coalesce_reads: coalesce_reads.unwrap_or(defaults.coalesce_reads),
         read_only: read_only.unwrap_or(defaults.read_only),
@@ -95,28 +78,14 @@ fn read_listen(section: Section<'_>, findings: &mut Findings) -> Option<(ListenA
     const FIX: &str = r#"write an address of this machine, such as "127.0.0.1", or leave it out for all"#;
     let ip =
         section.get("ListenAddress").map_or(Some(None), |f| f.parsed(ListenAddress::parse_ip, FIX, findings));
-    let field = section.require("ListenPort", "5020", findings)?;
-    let port = field.integer(1..=u16::MAX, findings)?;
+    let field = section.require("ListenPort", findings)?;
+    let port = field.integer(findings)?;
     Some((ListenAddress { ip: ip?, port }, field.at()))
-}
-
-fn read_target(section: Section<'_>, findings: &mut Findings) -> Option<(Target, usize)> {
-    const FIX: &str =
-        r#"write a name, or an address with no leading zeros such as "192.0.2.10"; the port goes in Port"#;
-    let port = section.get("Port").map_or(Some(MODBUS_PORT), |field| field.integer(1..=u16::MAX, findings));
-    let field = section.require("Host", r#""192.0.2.10""#, findings)?;
-    let host = field.parsed(Target::parse_host, FIX, findings)?;
-    Some((Target { host, port: port? }, field.at()))
 }
 
 fn read_nodes(section: Section<'_>, findings: &mut Findings) -> Vec<String> {
     let mut nodes: Vec<String> = Vec::new();
-    for (index, field) in section.list("Nodes", findings).enumerate() {
-        if index == MAX_NODES_PER_PLC {
-            let message = format!("Nodes lists more than {MAX_NODES_PER_PLC} nodes");
-            findings.error(field.at(), message, "keep one node and its standby");
-            break;
-        }
+    for field in section.list("Nodes", findings) {
         match field.name(findings) {
             Some(node) if nodes.iter().any(|known| known == node) => {
                 findings.error(field.at(), format!("Nodes lists {} twice", quote(node)), "keep one of them");
@@ -130,7 +99,7 @@ fn read_nodes(section: Section<'_>, findings: &mut Findings) -> Vec<String> {
 fn read_unit_map(field: Field<'_>, findings: &mut Findings) -> Option<UnitMap> {
     let mut units = BTreeMap::new();
     for property in &field.object(findings)?.properties {
-        let device_unit = Field::new("a unit in UnitMap", &property.value).integer(0..=u8::MAX, findings);
+        let device_unit = Field::new("a unit in UnitMap", &keys::UNIT, &property.value).integer(findings);
         let key = property.name.as_str();
         let Ok(client_unit) = key.trim().parse() else {
             let message = format!("UnitMap cannot have the key {}", quote(key));
@@ -153,10 +122,8 @@ fn read_merge(
     coalesce_reads: Option<bool>,
     findings: &mut Findings,
 ) -> Option<MergeSettings> {
-    let mut registers =
-        |key, least| section.get(key).and_then(|field| field.integer(least..=MAX_READ_REGISTERS, findings));
-    let max_registers = registers("MaxReadRegisters", 1).unwrap_or(MAX_READ_REGISTERS);
-    let gap = registers("MergeGap", 0).unwrap_or(0);
+    let max_registers = section.integer("MaxReadRegisters", findings).unwrap_or(MAX_READ_REGISTERS);
+    let gap = section.integer("MergeGap", findings).unwrap_or(0);
     let field = section.get("MergeReads").filter(|field| field.boolean(findings) == Some(true))?;
     if coalesce_reads == Some(false) {
         findings.warning(
@@ -169,14 +136,14 @@ fn read_merge(
     Some(MergeSettings { max_registers, gap })
 }
 
-fn read_link(section: Section<'_>, findings: &mut Findings) -> LinkSettings {
+fn read_link(section: Section<'_>, is_rtu: bool, findings: &mut Findings) -> LinkSettings {
     let defaults = LinkSettings::default();
-    let choices = [("TxId", MatchReplies::TxId), ("Order", MatchReplies::Order)];
-    let match_replies = section.choice("MatchReplies", &choices, findings).unwrap_or(defaults.match_replies);
+    let match_replies = section.choice("MatchReplies", MATCHINGS, findings).unwrap_or(defaults.match_replies);
     let max_in_flight = section.get("MaxInFlight").and_then(|field| {
-        let count = field.integer(1..=MAX_IN_FLIGHT, findings)?;
-        if count > 1 && match_replies == MatchReplies::Order {
-            let message = "MaxInFlight is ignored: matching replies by Order keeps one request in flight";
+        let count = field.integer(findings)?;
+        if count > 1 && (is_rtu || match_replies == MatchReplies::Order) {
+            let cause = if is_rtu { "RTU" } else { "matching replies by Order" };
+            let message = format!("MaxInFlight is ignored: {cause} keeps one request in flight");
             findings.warning(field.at(), message, "remove MaxInFlight");
             return Some(1);
         }
@@ -184,14 +151,14 @@ fn read_link(section: Section<'_>, findings: &mut Findings) -> LinkSettings {
     });
     LinkSettings {
         request_timeout: section
-            .milliseconds("RequestTimeoutMs", 1, findings)
+            .milliseconds("RequestTimeoutMs", findings)
             .unwrap_or(defaults.request_timeout),
         connect_timeout: section
-            .milliseconds("ConnectTimeoutMs", 1, findings)
+            .milliseconds("ConnectTimeoutMs", findings)
             .unwrap_or(defaults.connect_timeout),
-        connect_delay: section.milliseconds("ConnectDelayMs", 0, findings).unwrap_or(defaults.connect_delay),
-        request_gap: section.milliseconds("RequestGapMs", 0, findings).unwrap_or(defaults.request_gap),
-        idle_disconnect: section.milliseconds("IdleDisconnectMs", 1, findings),
+        connect_delay: section.milliseconds("ConnectDelayMs", findings).unwrap_or(defaults.connect_delay),
+        request_gap: section.milliseconds("RequestGapMs", findings).unwrap_or(defaults.request_gap),
+        idle_disconnect: section.milliseconds("IdleDisconnectMs", findings),
         max_in_flight: max_in_flight.unwrap_or(defaults.max_in_flight),
         match_replies,
     }

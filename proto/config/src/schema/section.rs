@@ -2,116 +2,119 @@
 
 use std::time::Duration;
 
-use jsonc_parser::ast::ObjectProp;
+use jsonc_parser::ast::{ObjectProp, Value};
 use jsonc_parser::common::Ranged;
 
 use super::field::Field;
+use super::keys::{Absence, Key, Shape};
 use crate::report::{Findings, quote};
 
 #[derive(Clone, Copy)]
 pub(super) struct Section<'a> {
     at: usize,
-    known: &'static [&'static str],
+    known: &'static [Key],
     properties: &'a [ObjectProp<'a>],
 }
 
 impl<'a> Section<'a> {
-    pub(super) fn open(
-        field: Field<'a>,
-        known: &'static [&'static str],
-        findings: &mut Findings,
-    ) -> Option<Self> {
-        let properties = &field.object(findings)?.properties;
+    pub(super) fn open(field: Field<'a>, findings: &mut Findings) -> Option<Self> {
+        let (known, properties) = (keys_of(field.shape), &field.object(findings)?.properties);
         let mut seen = vec![false; known.len()];
         for property in properties {
-            let name = property.name.as_str();
-            match known.iter().position(|key| key.eq_ignore_ascii_case(name)) {
+            match known.iter().position(|key| is_called(property, key.name)) {
                 Some(index) if std::mem::replace(&mut seen[index], true) => {
-                    let message = format!("the key {} is repeated", known[index]);
+                    let message = format!("the key {} is repeated", known[index].name);
                     findings.error(property.start(), message, "keep one of them");
                 }
                 Some(_) => {}
                 None => {
+                    let name = property.name.as_str();
                     let fix = if findings.is_full() { String::new() } else { suggest(name, known) };
-                    findings.error(
-                        property.start(),
-                        format!("unknown key {} in {}", quote(name), field.key()),
-                        fix,
-                    );
+                    let message = format!("unknown key {} in {}", quote(name), field.key());
+                    findings.error(property.start(), message, fix);
                 }
             }
         }
         Some(Self { at: field.at(), known, properties })
     }
 
-    /// Looks at one key of an object before its other keys are judged.
-    pub(super) fn peek(field: Field<'a>, key: &'static str) -> Option<Field<'a>> {
-        find(&field.as_object()?.properties, key)
-    }
-
     pub(super) fn at(self) -> usize {
         self.at
     }
 
-    /// A key whose value is `null` counts as absent.
-    pub(super) fn get(self, key: &'static str) -> Option<Field<'a>> {
-        debug_assert!(self.known.contains(&key), "{key} is read, but would be refused as unknown");
-        find(self.properties, key)
+    pub(super) fn get(self, name: &'static str) -> Option<Field<'a>> {
+        debug_assert!(self.key(name).is_some(), "{name} is read, but would be refused as unknown");
+        let value = find_among(self.properties, name)?;
+        Some(Field::new(name, &self.key(name)?.shape, value))
     }
 
-    pub(super) fn require(
+    pub(super) fn require(self, name: &'static str, findings: &mut Findings) -> Option<Field<'a>> {
+        match self.key(name)?.absence {
+            Absence::Refused(example) => self.require_like(name, example, findings),
+            _ => self.get(name),
+        }
+    }
+
+    /// For a key that is required only beside certain others.
+    pub(super) fn require_like(
         self,
-        key: &'static str,
+        name: &'static str,
         example: &str,
         findings: &mut Findings,
     ) -> Option<Field<'a>> {
-        self.get(key).or_else(|| {
-            findings.error(
-                self.at,
-                format!("{key} is missing"),
-                format!("add it, such as \"{key}\": {example}"),
-            );
+        self.get(name).or_else(|| {
+            let fix = format!("add it, such as \"{name}\": {example}");
+            findings.error(self.at, format!("{name} is missing"), fix);
             None
         })
     }
 
     /// An absent object reads as an empty one.
-    pub(super) fn section(
-        self,
-        key: &'static str,
-        known: &'static [&'static str],
-        findings: &mut Findings,
-    ) -> Self {
-        let section = self.get(key).and_then(|field| Self::open(field, known, findings));
+    pub(super) fn section(self, name: &'static str, findings: &mut Findings) -> Self {
+        let known = self.key(name).map_or(&[][..], |key| keys_of(&key.shape));
+        let section = self.get(name).and_then(|field| Self::open(field, findings));
         section.unwrap_or(Self { at: self.at, known, properties: &[] })
     }
 
-    /// An absent list reads as an empty one.
-    pub(super) fn list(self, key: &'static str, findings: &mut Findings) -> impl List<'a> + use<'a> {
-        let elements = self.get(key).and_then(|field| field.elements(findings)).unwrap_or_default();
-        elements.iter().map(move |value| Field::new(key, value))
+    /// A list that is absent or too long reads as an empty one.
+    pub(super) fn list(self, name: &'static str, findings: &mut Findings) -> impl List<'a> + use<'a> {
+        let mut elements = self.get(name).and_then(|field| field.elements(findings)).unwrap_or_default();
+        let (shape, most) = match self.key(name).map(|key| &key.shape) {
+            Some(Shape::List(shape, most) | Shape::AllOr(Shape::List(shape, most))) => (*shape, *most),
+            _ => (&Shape::Text, 0),
+        };
+        if let Some(excess) = elements.get(most) {
+            let message =
+                format!("{name} lists more than {most}: it has {}, and the limit is {most}", elements.len());
+            findings.error(excess.start(), message, "shorten the list");
+            elements = &[];
+        }
+        elements.iter().map(move |value| Field::new(name, shape, value))
     }
 
-    pub(super) fn boolean(self, key: &'static str, findings: &mut Findings) -> Option<bool> {
-        self.get(key)?.boolean(findings)
+    pub(super) fn boolean(self, name: &'static str, findings: &mut Findings) -> Option<bool> {
+        self.get(name)?.boolean(findings)
     }
 
-    pub(super) fn milliseconds(
-        self,
-        key: &'static str,
-        least: u64,
-        findings: &mut Findings,
-    ) -> Option<Duration> {
-        self.get(key)?.milliseconds(least, findings)
+    pub(super) fn integer<T: TryFrom<u64>>(self, name: &'static str, findings: &mut Findings) -> Option<T> {
+        self.get(name)?.integer(findings)
+    }
+
+    pub(super) fn milliseconds(self, name: &'static str, findings: &mut Findings) -> Option<Duration> {
+        self.get(name)?.milliseconds(findings)
     }
 
     pub(super) fn choice<T: Copy>(
         self,
-        key: &'static str,
+        name: &'static str,
         choices: &[(&str, T)],
         findings: &mut Findings,
     ) -> Option<T> {
-        self.get(key)?.choice(choices, findings)
+        self.get(name)?.choice(choices, findings)
+    }
+
+    fn key(self, name: &str) -> Option<&'static Key> {
+        self.known.iter().find(|key| key.name == name)
     }
 }
 
@@ -120,18 +123,32 @@ pub(super) trait List<'a>: ExactSizeIterator<Item = Field<'a>> + Clone {}
 
 impl<'a, I: ExactSizeIterator<Item = Field<'a>> + Clone> List<'a> for I {}
 
-fn find<'a>(properties: &'a [ObjectProp<'a>], key: &'static str) -> Option<Field<'a>> {
-    let property = properties.iter().find(|property| property.name.as_str().eq_ignore_ascii_case(key))?;
-    Some(Field::new(key, &property.value)).filter(|field| !field.is_null())
+/// Looks at one key of an object, whatever its other keys are.
+pub(super) fn find<'a>(object: &'a Value<'a>, name: &str) -> Option<&'a Value<'a>> {
+    find_among(&object.as_object()?.properties, name)
 }
 
-fn suggest(unknown: &str, known: &[&str]) -> String {
+/// A key whose value is `null` counts as absent.
+fn find_among<'a>(properties: &'a [ObjectProp<'a>], name: &str) -> Option<&'a Value<'a>> {
+    let property = properties.iter().find(|property| is_called(property, name))?;
+    Some(&property.value).filter(|value| value.as_null_keyword().is_none())
+}
+
+pub fn is_called(property: &ObjectProp<'_>, name: &str) -> bool {
+    property.name.as_str().trim().eq_ignore_ascii_case(name)
+}
+
+fn keys_of(shape: &'static Shape) -> &'static [Key] {
+    if let Shape::Object(keys) = shape { keys } else { &[] }
+}
+
+fn suggest(unknown: &str, known: &[Key]) -> String {
     let unknown: String = unknown.chars().take(64).flat_map(char::to_lowercase).collect();
     let likeness = |key: &str| {
         let key = key.to_lowercase();
         strsim::sorensen_dice(&unknown, &key) + strsim::normalized_damerau_levenshtein(&unknown, &key)
     };
-    match known.iter().map(|key| (likeness(key), key)).max_by(|a, b| a.0.total_cmp(&b.0)) {
+    match known.iter().map(|key| (likeness(key.name), key.name)).max_by(|a, b| a.0.total_cmp(&b.0)) {
         Some((likeness, key)) if likeness >= 0.8 => format!("did you mean {key}?"),
         Some((_, key)) => format!("remove it or move it; the nearest key that belongs here is {key}"),
         None => "remove it".to_owned(),

@@ -1,0 +1,232 @@
+//! Files as other tools and people write them, and the configs that they become.
+#![cfg(test)]
+
+use mbctl_import::{Addresses, File, Imported, Options, import};
+use mbproxy_config::{Config, Placement, Source, WordOrder};
+
+fn run(bytes: impl AsRef<[u8]>, options: &Options<'_>) -> Result<Imported, String> {
+    import(File { name: "in", bytes: bytes.as_ref() }, options).map_err(|error| error.to_string())
+}
+
+fn parse(text: &str) -> Config {
+    Config::parse(&Source::from_bytes("out".into(), text.as_bytes()).unwrap(), Placement::ByNodes).unwrap()
+}
+
+fn converted(text: &str) -> (Config, String) {
+    let imported = run(text, &Options::default()).unwrap();
+    (parse(&imported.config), imported.notes.join("\n"))
+}
+
+fn tags_with(bytes: impl AsRef<[u8]>, options: &Options<'_>) -> Result<String, String> {
+    let config = parse(&run(bytes, options)?.config);
+    let tags =
+        config.global_tags().tags().iter().map(|tag| format!("{tag} {} {:?}", tag.encoding, tag.tables));
+    Ok(Vec::from_iter(tags).join("; "))
+}
+
+fn tags(bytes: impl AsRef<[u8]>) -> Result<String, String> {
+    tags_with(bytes, &Options::default())
+}
+
+#[test]
+fn modbus_proxy_reads_alike_in_yaml_toml_and_json() {
+    let expected = parse(
+        r#"{"Mbproxy": {"Plcs": [
+        {"Name": "meter-502", "ListenPort": 9000, "Host": "meter", "RequestTimeoutMs": 10000,
+            "ConnectTimeoutMs": 10000, "ConnectDelayMs": 300, "QueueTimeoutMs": 15300, "UnitMap": {"1": 0}},
+        {"Name": "::1-1502", "ListenAddress": "127.0.0.1", "ListenPort": 502, "Host": "::1", "Port": 1502}]}}"#,
+    );
+    for text in [
+        "# Site\ndevices:\n- modbus: {url: 'tcp://Meter:502', timeout: 10, connection_time: 0.3, extra: 1}\n  \
+         listen:\n    bind: 0:9000\n  unit_id_remapping: {1: 0}\n- modbus: {url: '[::1]:1502'}\n  listen: {bind: localhost}",
+        "[[devices]]\nmodbus = {url = 'meter', timeout = 10.0, connection_time = 0.3, extra = 1}\n\
+         listen.bind = ':9000'\nunit_id_remapping = {1 = 0}\n\
+         [[devices]]\nmodbus.url = 'tcp://[::1]:1502/'\nlisten.bind = 'tcp://127.0.0.1:502'",
+        r#"{"Devices": [{"modbus": {"URL": " meter:502", "timeout": "10", "connection_time": 0.3, "extra": 1},
+            "listen": {"bind": "tcp://:9000"}, "unit_id_remapping": {"1": "0"}},
+            {"modbus": {"url": "[::1]:1502", "timeout": null}, "listen": {"bind": "127.0.0.1"}}]}"#,
+    ] {
+        let (config, notes) = converted(text);
+        assert_eq!(config.plcs(), expected.plcs(), "{text}");
+        assert!(
+            notes.contains("not carried over: devices[0].modbus.extra")
+                && notes.contains("timeout is not set")
+        );
+    }
+}
+
+const APPSETTINGS: &str = r#"{"Logging": {}, "Mbproxy": {"Cache": {"AllowLongTtl": "True"},
+    "BcdTags": {"Global": [{"Address": "8", "Width": "32", "CacheTtlMs": 90000}]},
+    "Plcs": [{"Name": "7", "ListenPort": 5020, "Host": "plc", "Keepalive": 1,
+        "BcdTags": {"Add": [{"Address": 2, "Width": 32}, {"Address": 4, "Width": 16}]}}],
+    "Connection": {"BackendRequestTimeoutMs": 900}, "Resilience": {"ReadCoalescing": {"Enabled": false}}}}"#;
+
+#[test]
+fn dotnet_tags_keep_their_meaning_and_importing_again_changes_nothing() {
+    let expected = parse(
+        r#"{"Mbproxy": {"Cache": {"AllowLongTtl": true}, "Plcs": [{"Name": "7", "ListenPort": 5020, "Host": "plc",
+        "RequestTimeoutMs": 900, "CoalesceReads": false, "BcdTags": {"Add": [{"Address": 4, "Width": 16},
+        {"Address": 2, "Width": 32, "As": "DecimalWords"},
+        {"Address": 8, "Width": 32, "As": "DecimalWords", "CacheTtlMs": 90000}]}}]}}"#,
+    );
+    let (config, notes) = converted(APPSETTINGS);
+    assert_eq!(config.plcs(), expected.plcs());
+    assert!(notes.contains("Mbproxy.Plcs[0].Keepalive") && notes.contains("Logging"), "{notes}");
+
+    let ours =
+        r#"{"Mbproxy": {"Version": 1, "BcdTags": {"Global": [{"Address": 1, "Width": 32}]}}} // Mine."#;
+    assert_eq!(run(ours, &Options::default()).unwrap().config, ours);
+}
+
+const KEPWARE: &str = "Tag Name,Address,Data Type,Description\n\"Öfen\",\"400011\",BCD,\"a, b\"\n\
+    Total,V20,LBCD,\nIn,30002,BCD,\"two\nlines\"\nFlag,40001.3,Boolean,\n";
+const KEPWARE_TAGS: &str = r#"tag 1 ("In") 16-bit Only(Input); tag 10 ("Öfen") 16-bit Only(Holding); tag 16 ("Total") 32-bit Integer LowFirst Both"#;
+
+#[test]
+fn tag_list_reads_alike_however_it_was_saved() {
+    let utf16 =
+        |bytes: fn(u16) -> [u8; 2]| format!("\u{FEFF}{KEPWARE}").encode_utf16().flat_map(bytes).collect();
+    let texts = [
+        KEPWARE.to_owned(),
+        format!("\u{FEFF}{KEPWARE}"),
+        KEPWARE.replace('\n', "\r\n"),
+        KEPWARE.replace('\n', "\r"),
+        format!("sep=;\n{}", KEPWARE.replace(',', ";")),
+        KEPWARE.replace(',', "\t"),
+        KEPWARE.replace(',', " , ").replace("BCD", "bcd").replace("Data Type", "DATATYPE"),
+        format!("Hall \"A, 2026\n\n,,,\n{}\n,,,\n; A comment.\n", KEPWARE.replace("\nTotal", "\n\nTotal")),
+    ];
+    for bytes in
+        texts.map(String::into_bytes).into_iter().chain([utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)])
+    {
+        assert_eq!(tags(&bytes).as_deref(), Ok(KEPWARE_TAGS), "{}", String::from_utf8_lossy(&bytes));
+    }
+    assert!(converted(KEPWARE).1.contains("skipped 1 that are not BCD"));
+}
+
+#[test]
+fn code_page_is_asked_for_only_where_it_matters() {
+    assert_eq!(tags(b"Address,Width,Note\n1,16,\xB0C").unwrap(), "tag 1 16-bit Both");
+    let named = b"Name,Address,Width\n\xD6fen,1,16";
+    assert!(tags(named).unwrap_err().contains("in:2: the name \"\u{FFFD}fen\" is not UTF-8"));
+    for (label, name) in [("windows-1252", "Öfen"), ("1251", "Цfen")] {
+        let options = Options { code_page: Some(label.parse().unwrap()), ..Options::default() };
+        assert!(tags_with(named, &options).unwrap().contains(name));
+    }
+}
+
+#[test]
+fn address_that_could_mean_two_registers_needs_a_flag() {
+    use Addresses::*;
+    for (address, addresses, expected) in [
+        ("1072", None, Ok("tag 1072 16-bit Both")),
+        ("0x400", None, Ok("tag 1024 16-bit Both")),
+        ("465536", None, Ok("tag 65535 16-bit Only(Holding)")),
+        ("40001", None, Err("it may be holding register 0, or register 40001; say which with --addresses")),
+        ("02000", None, Err("leading zero")),
+        ("1.072", None, Err("not a number")),
+        ("40001", Some(Prefixed), Ok("tag 0 16-bit Only(Holding)")),
+        ("40001", Some(ZeroBased), Ok("tag 40001 16-bit Both")),
+        ("1", Some(OneBased), Ok("tag 0 16-bit Both")),
+        ("0", Some(OneBased), Err("from 1 to 65536")),
+        ("40000", Some(Prefixed), Err("not a register")),
+        ("465537", None, Err("past register 65535")),
+    ] {
+        let outcome =
+            tags_with(format!("Address;Width\n{address};16"), &Options { addresses, ..Options::default() });
+        match (&outcome, expected) {
+            (Ok(tags), Ok(expected)) => assert_eq!(tags, expected),
+            (Err(error), Err(expected)) if error.contains(expected) => {}
+            _ => panic!("{address} gave {outcome:?}"),
+        }
+    }
+}
+
+#[test]
+fn arrays_become_a_tag_for_each_element() {
+    let options = Options { word_order: Some(WordOrder::HighFirst), ..Options::default() };
+    assert_eq!(
+        tags_with("Tag Name,Address,Data Type\na,40001 [2],LBCD Array", &options).unwrap(),
+        r#"tag 0 ("a[0]") 32-bit Integer HighFirst Only(Holding); tag 2 ("a[1]") 32-bit Integer HighFirst Only(Holding)"#
+    );
+}
+
+#[test]
+fn what_cannot_be_read_surely_is_an_error_that_names_the_cause() {
+    let bomb = (1..30)
+        .fold("a0: &a0 [x, x]\n".to_owned(), |text, n| format!("{text}a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1));
+    for (text, expected) in [
+        ("", "is empty"),
+        ("Name,Register\na,1", "a header row with Address"),
+        ("PK\x03\x04", "save the sheet as CSV"),
+        (
+            "Address,Width\n1,8\n2,",
+            "in:2: the Width cannot be \"8\"; write 16 or 32\nin:3: the Width is missing",
+        ),
+        ("Name,Address,Width\n\"a,1,16\nb,2,16", "in:2: a quote is never closed"),
+        ("Name,Address,Width\n\"a,1,16\n\"b\",2,16", "in:2: a quote is not closed"),
+        ("Name,Address,Width\na,1,16,16", "more cells than the header"),
+        ("Address,Width,address\n1,16,2", "mean the same"),
+        ("Address,Width\n1,32\n2,16", "in:3: tag 2, 16-bit, conflicts with tag 1 of in:2"),
+        ("Address,Width\n65535,32", "past register 65535"),
+        ("Address,Width,CacheTtlMs\n1,16,90000", "AllowLongTtl"),
+        ("Tag Name,Address,Data Type\na,40001,BDC", "is unknown"),
+        ("Tag Name,Address,Data Type\na,1072,BCD", "give --addresses"),
+        ("devices:\n- modbus: {url: 'rtu:///dev/ttyS0'}", "only tcp://"),
+        ("devices:\n- modbus: {url: a}\n  listen: {bind: 'eth0:1'}", "devices[0].listen.bind cannot be"),
+        ("devices:\n- modbus: {url: a, timeout: '2,5'}\n  listen: {bind: ':1'}", "number of seconds"),
+        ("devices:\n- modbus: {url: a, URL: b}", "is repeated"),
+        ("devices: [", "as YAML"),
+        ("{\"Mbproxy\": [", "not valid JSON"),
+        (&bomb, "as YAML"),
+        (&format!("a: {}", "[".repeat(100_000)), "as YAML"),
+        (&format!("a = {}", "[".repeat(100_000)), "as TOML"),
+    ] {
+        let error = run(text, &Options::default()).unwrap_err();
+        assert!(error.contains(expected), "{text:.80}: {error:.400}");
+    }
+}
+
+const SITE: &str = r#"// Hall A.
+{"Mbproxy": {
+  "bcdtags": {"Global": [
+    {"Name": "mine", "Address": 1, "Width": 32, "As": "Integer", "WordOrder": "HighFirst"} // Checked.
+  ]},
+  "Plcs": [{"Name": "a", "ListenPort": 1, "Host": "a"},
+    {"Name": "b", "ListenPort": 2, "Host": "a", "BcdTags": {"Remove": [1], "Add": null,},},
+    {"Name": "c", "ListenPort": 3, "Host": "a", "BcdTags": {"Add": [ /* None yet. */ ]}}]}}"#;
+
+fn merged(rows: &str, plc: Option<&str>) -> Result<Imported, String> {
+    let into = Some(File { name: "site", bytes: SITE.as_bytes() });
+    run(format!("Address,Width\n{rows}"), &Options { into, plc, ..Options::default() })
+}
+
+#[test]
+fn into_adds_tags_where_it_is_told_and_keeps_every_other_character() {
+    for (plc, expected) in
+        [(None, [2, 1, 2]), (Some("a"), [2, 0, 1]), (Some("b"), [1, 1, 1]), (Some("c"), [1, 0, 2])]
+    {
+        let config = merged("5,16", plc).unwrap().config;
+        assert_eq!(Vec::from_iter(parse(&config).plcs().iter().map(|plc| plc.tags.tags().len())), expected);
+        let mut printed = config.chars();
+        assert!(SITE.replace("null", "").chars().all(|kept| printed.any(|next| next == kept)), "{config}");
+        assert!(plc.is_some() || config.contains("\"HighFirst\"}, // Checked.\n"), "{config}");
+    }
+}
+
+#[test]
+fn tag_that_is_there_is_kept_and_one_that_conflicts_is_an_error() {
+    let same = merged("1,32", None).unwrap();
+    assert!(
+        same.config == SITE
+            && same.notes.iter().any(|note| note.contains("already there as tag 1 (\"mine\")"))
+    );
+    for (rows, plc, expected) in [
+        ("1,16", None, "conflicts with tag 1 (\"mine\") of site"),
+        ("2,32", Some("a"), "conflicts with tag 1"),
+        ("1,32", Some("b"), "Remove"),
+        ("5,16", Some("z"), "no PLC named \"z\""),
+    ] {
+        assert!(merged(rows, plc).unwrap_err().contains(expected), "{rows}");
+    }
+}

@@ -1,0 +1,142 @@
+//! A PLC's access rules: which clients may ask for what.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::{Area, RegisterRange, Table, Tables, UnitId};
+
+/// The rules, gathered by the clients that they name. With none, everything is allowed.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Access(Vec<Group>);
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct Group {
+    clients: Clients,
+    rules: Vec<Rule>,
+}
+
+/// `None` is everyone.
+pub type Clients = Option<BTreeSet<IpNet>>;
+
+/// Which rules are a client's. It is good only for the [`Access`] that gave it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct GroupId(u16);
+
+/// A field is `None` where the rule does not give its key.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Rule {
+    pub units: Option<BTreeSet<UnitId>>,
+    pub functions: Option<BTreeSet<u8>>,
+    pub read: Option<Reach>,
+    pub write: Option<Reach>,
+    pub priority: u8,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Reach {
+    All,
+    /// Sorted, with those that meet joined, and none in both register tables.
+    Ranges(Vec<(Area, RegisterRange)>),
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NetworkError {
+    #[error("it is neither an IP address nor a network")]
+    Malformed,
+    #[error("it may mean one address or the network {0}")]
+    HostBits(IpNet),
+}
+
+impl Access {
+    pub fn new(rules: impl IntoIterator<Item = (Clients, Rule)>) -> Self {
+        let mut groups: Vec<Group> = Vec::new();
+        for (clients, rule) in rules {
+            match groups.iter_mut().find(|group| group.clients == clients) {
+                Some(group) => group.rules.push(rule),
+                None => groups.push(Group { clients, rules: vec![rule] }),
+            }
+        }
+        Self(groups)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The first rule that names the client, with all that name the very same clients.
+    pub fn group_of(&self, client: IpAddr) -> Option<GroupId> {
+        let client = Some(BTreeSet::from([client.to_canonical().into()]));
+        let index = self.0.iter().position(|group| includes(&group.clients, &client))?;
+        index.try_into().ok().map(GroupId)
+    }
+
+    pub fn rules_of(&self, group: Option<GroupId>) -> &[Rule] {
+        group.and_then(|group| self.0.get(usize::from(group.0))).map_or(&[], |group| &group.rules)
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = (&Clients, &Rule)> {
+        self.0.iter().flat_map(|group| group.rules.iter().map(|rule| (&group.clients, rule)))
+    }
+}
+
+/// Whether each of the `inner` clients is one of the `outer`.
+pub(crate) fn includes(outer: &Clients, inner: &Clients) -> bool {
+    match (outer, inner) {
+        (None, _) => true,
+        (Some(_), None) => false,
+        (Some(outer), Some(inner)) => {
+            inner.iter().all(|inner| outer.iter().any(|outer| outer.contains(inner)))
+        }
+    }
+}
+
+impl Reach {
+    pub fn of(ranges: impl IntoIterator<Item = (Area, RegisterRange)>) -> Self {
+        let mut split = Vec::new();
+        for (area, range) in ranges {
+            match area {
+                Area::Registers(Tables::Both) => {
+                    split.extend([Table::Holding, Table::Input].map(|table| (table.into(), range)));
+                }
+                _ => split.push((area, range)),
+            }
+        }
+        split.sort_by_key(|(area, range)| (*area, range.start()));
+        split.dedup_by(|next, last| {
+            let meets = next.0 == last.0 && next.1.start() <= last.1.end();
+            if meets {
+                last.1 = last.1.hull(next.1);
+            }
+            meets
+        });
+        Self::Ranges(split)
+    }
+
+    pub fn covers(&self, area: Area, asked: RegisterRange) -> bool {
+        let Self::Ranges(ranges) = self else { return true };
+        let after = ranges.partition_point(|(own, range)| (*own, range.start()) <= (area, asked.start()));
+        ranges[..after].last().is_some_and(|(own, range)| *own == area && range.contains(asked))
+    }
+
+    pub fn is_nothing(&self) -> bool {
+        matches!(self, Self::Ranges(ranges) if ranges.is_empty())
+    }
+}
+
+/// Reads an address or `ADDRESS/PREFIX`. Clients are judged by their IPv4 address where they have one,
+/// so `::ffff:192.0.2.7` is read as that.
+pub fn parse_network(text: &str) -> Result<IpNet, NetworkError> {
+    let parse = || {
+        let (address, prefix) = text.split_once('/').map_or((text, None), |(a, p)| (a, Some(p)));
+        let written: IpAddr = address.trim().parse().ok()?;
+        let address = written.to_canonical();
+        let Some(prefix) = prefix else { return Some(address.into()) };
+        let prefix =
+            prefix.trim().parse::<u8>().ok()?.checked_sub(if address == written { 0 } else { 96 })?;
+        IpNet::new(address, prefix).ok()
+    };
+    let network = parse().ok_or(NetworkError::Malformed)?;
+    if network == network.trunc() { Ok(network) } else { Err(NetworkError::HostBits(network.trunc())) }
+}

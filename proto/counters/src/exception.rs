@@ -1,0 +1,16 @@
+//! The Modbus exception codes that the programs give or act on.
+
+pub const ILLEGAL_FUNCTION: u8 = 0x01;
+pub const ILLEGAL_ADDRESS: u8 = 0x02;
+pub const ILLEGAL_VALUE: u8 = 0x03;
+pub const DEVICE_FAILURE: u8 = 0x04;
+/// The device took the request and is still working on it.
+pub const ACKNOWLEDGE: u8 = 0x05;
+pub const BUSY: u8 = 0x06;
+pub const PATH_UNAVAILABLE: u8 = 0x0A;
+pub const NO_RESPONSE: u8 = 0x0B;
+
+/// Whether a write that got this exception may have happened all the same.
+pub fn leaves_fate_open(code: u8) -> bool {
+    matches!(code, ACKNOWLEDGE | NO_RESPONSE)
+}
