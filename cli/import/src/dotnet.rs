@@ -4,6 +4,37 @@ use crate::modbus_proxy::USE_LOG_FLAGS;
 use crate::tree::{Fields, Node, Walker};
 use crate::{ImportError, Messages};
 
+/// Keys of a PLC or a tag that we have and the .NET service has not.
+const OUR_KEYS: [&str; 12] = [
+    "Version",
+    "As",
+    "WordOrder",
+    "Table",
+    "Nodes",
+    "ListenAddress",
+    "Transport",
+    "Access",
+    "CacheRanges",
+    "RequestTimeoutMs",
+    "UnitMap",
+    "ReadOnly",
+];
+
+/// The tags of a config that was written for us must keep their meaning.
+pub(crate) fn is_ours(document: &Node) -> bool {
+    fn has_our_key(node: &Node) -> bool {
+        match node {
+            Node::Object(fields) => {
+                OUR_KEYS.iter().any(|key| node.has_key(key))
+                    || fields.iter().any(|(_, inner)| has_our_key(inner))
+            }
+            Node::List(items) => items.iter().any(has_our_key),
+            _ => false,
+        }
+    }
+    document.get("Mbproxy").is_some_and(has_our_key)
+}
+
 pub(crate) fn convert(top: &mut Walker<'_>, notes: &mut Messages) -> Result<Fields, ImportError> {
     let mut root = top.object("Mbproxy")?;
     let (mut cache, mut tags) = (root.object("Cache")?, root.object("BcdTags")?);
@@ -65,6 +96,10 @@ fn convert_tags(
         fields.extend(tag.copy(&["Address", "Width", "CacheTtlMs"]));
         if fields.contains(&("Width", Node::number(32_u8))) {
             fields.push(("As", Node::Text("DecimalWords".to_owned())));
+            notes.add(format!(
+                "{} is set to DecimalWords, as the .NET mbproxy reads 32 bits",
+                tag.path_of("As")
+            ));
         }
         tag.finish(notes);
         Node::object(fields)

@@ -91,14 +91,17 @@ impl Messages {
 pub fn import(file: File<'_>, options: &Options<'_>) -> Result<Imported, ImportError> {
     let source = text::decode(file, options.code_page)?;
     let mut notes = Messages::default();
-    let config = match Header::find(source.text()) {
+    // A comment in a config can look like a header row.
+    let tree = Node::parse(&source);
+    let is_config = tree.as_ref().is_ok_and(|tree| tree.has_key("devices") || tree.has_key("Mbproxy"));
+    let config = match Header::find(source.text()).filter(|_| !is_config) {
         Some(header) => {
             let tags = tag_list::read(&source, &header, options, &mut notes)?;
             let into = options.into.unwrap_or(File { name: "the config", bytes: EMPTY_CONFIG.as_bytes() });
             merge::add_tags(&text::decode_all(into, options.code_page)?, options.plc, tags, &mut notes)?
         }
         None => {
-            let config = convert(&source, &mut notes)?;
+            let config = convert(&source, &tree?, &mut notes)?;
             if options.into.is_some() || options.addresses.is_some() || options.word_order.is_some() {
                 let flags = "--into, --addresses and --word-order are for tag lists";
                 return Err(ImportError::new(format!("{} is a whole config; {flags}", file.name)));
@@ -110,22 +113,18 @@ pub fn import(file: File<'_>, options: &Options<'_>) -> Result<Imported, ImportE
     Ok(Imported { config, notes: notes.into_lines() })
 }
 
-fn convert(source: &Source, notes: &mut Messages) -> Result<String, ImportError> {
-    let tree = Node::parse(source)?;
-    let mut top = Walker::new(String::new(), &tree)?;
-    let root = if top.has("devices") {
+fn convert(source: &Source, tree: &Node, notes: &mut Messages) -> Result<String, ImportError> {
+    let mut top = Walker::new(String::new(), tree)?;
+    let root = if tree.has_key("devices") {
         modbus_proxy::convert(&mut top, notes)?
-    } else if top.has("Mbproxy") {
-        let converted = dotnet::convert(&mut top, notes);
-        // Keys that only we have make it one of ours, whose tags must keep their meaning.
-        if (notes.count > 0 || converted.is_err()) && Config::parse(source, Placement::ByNodes).is_ok() {
-            *notes = Messages::default();
-            notes.add("this is already an mbproxy config, and is printed as it is");
-            return Ok(source.text().to_owned());
-        }
-        converted?
-    } else {
+    } else if !tree.has_key("Mbproxy") {
         return Err(tree::unrecognised(source, None));
+    } else if dotnet::is_ours(tree) {
+        Config::parse(source, Placement::ByNodes)?;
+        notes.add("this is already an mbproxy config, and is printed as it is");
+        return Ok(source.text().to_owned());
+    } else {
+        dotnet::convert(&mut top, notes)?
     };
     top.finish(notes);
     let version = ("Version", Node::number(mbproxy_config::limits::FORMAT_VERSION));

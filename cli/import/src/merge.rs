@@ -25,29 +25,51 @@ pub(crate) fn add_tags(
 
     let mut owners: HashMap<(Table, u32), (&Tag, &str)> = HashMap::new();
     present.into_iter().for_each(|tag| owners.extend(tag.cells().map(|cell| (cell, (tag, source.name())))));
+    let mut overrides: HashMap<u16, Vec<(&Tag, &str)>> = HashMap::new();
+    for each in config.plcs().iter().filter(|_| plc.is_none()) {
+        each.tags
+            .layers()
+            .added
+            .tags()
+            .iter()
+            .for_each(|tag| overrides.entry(tag.address).or_default().push((tag, &each.name)));
+    }
     let (mut added, mut errors) = (Vec::new(), Messages::default());
     for new in &listed {
         let Listed { tag, place, .. } = new;
-        let met = tag.cells().filter_map(|cell| owners.get(&cell).copied());
-        match met.min_by_key(|(other, _)| new.is_same_as(other)) {
-            Some((other, from)) if new.is_same_as(other) => {
-                notes.add(format!("{place}: {tag} is already there as {other} of {from}, which is kept"));
-            }
-            Some((other, from)) => errors.add(format!(
+        let met = Vec::from_iter(tag.cells().filter_map(|cell| owners.get(&cell).copied()));
+        if let Some((other, from)) = met.iter().find(|(other, _)| !new.is_same_as(other)) {
+            errors.add(format!(
                 "{place}: {tag}, {}, conflicts with {other} of {from}, {}; change or remove one of them",
                 tag.encoding, other.encoding
-            )),
-            None if map.is_some_and(|map| map.is_removed(tag)) => {
-                errors.add(format!(
-                    "{place}: {tag} conflicts with the PLC's Remove, which lists {}",
-                    tag.address
-                ));
-            }
-            None => {
-                owners.extend(tag.cells().map(|cell| (cell, (tag, place.as_str()))));
-                added.push(tag);
-            }
+            ));
+            continue;
         }
+        if let Some((other, from)) = met.first() {
+            notes.add(format!("{place}: {tag} is already there as {other} of {from}, which is kept"));
+        }
+        let Some((free_table, _)) = tag.cells().find(|cell| !owners.contains_key(cell)) else { continue };
+        if map.is_some_and(|map| map.is_removed(tag)) {
+            errors
+                .add(format!("{place}: {tag} conflicts with the PLC's Remove, which lists {}", tag.address));
+        } else if let Some((other, name)) = overrides
+            .get(&tag.address)
+            .into_iter()
+            .flatten()
+            .find(|(other, _)| other.tables.meets(tag.tables) && !new.is_same_as(other))
+        {
+            let (name, own) = (quote(name), other.encoding);
+            notes.add(format!(
+                "{place}: {tag} is {}, but PLC {name} keeps its own {other}, {own}",
+                tag.encoding
+            ));
+        }
+        tag.cells().for_each(|cell| _ = owners.entry(cell).or_insert((tag, place.as_str())));
+        // It is there in one table, and is added in the other, as it was defined there.
+        added.push(met.first().map_or_else(
+            || tag.clone(),
+            |(other, _)| Tag { tables: Tables::Only(free_table), encoding: other.encoding, ..tag.clone() },
+        ));
     }
     errors.into_result()?;
 
@@ -71,7 +93,7 @@ pub(crate) fn add_tags(
         None => (root, "Global"),
     };
     let at = at.ok_or_else(|| ImportError::new(format!("{} has no place for tags", source.name())))?;
-    Ok(splice::append(source.text(), at, &["BcdTags", list], added.into_iter().map(to_node).collect()))
+    Ok(splice::append(source.text(), at, &["BcdTags", list], added.iter().map(to_node).collect()))
 }
 
 fn to_node(tag: &Tag) -> Node {

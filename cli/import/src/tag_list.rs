@@ -97,6 +97,15 @@ impl Reader<'_> {
         if is_header_again && row.iter().zip(&header.titles).all(|(cell, title)| key(cell) == key(title)) {
             return Ok(());
         }
+        if let [comment] = row
+            && comment.starts_with(';')
+        {
+            notes.add(format!("{place}: skipped as a comment: {}", quote(comment)));
+            return Ok(());
+        }
+        if row.iter().any(|cell| header.swallows_a_row(cell)) {
+            return Err("a cell in quotes runs over the rows below it; look for a stray quote".into());
+        }
         if row.iter().skip(header.titles.len()).any(|cell| !cell.is_empty()) {
             return Err(
                 "the row has more cells than the header; put text that holds the delimiter in quotes".into(),

@@ -57,6 +57,15 @@ impl Node {
         }
     }
 
+    pub(crate) fn has_key(&self, key: &str) -> bool {
+        self.get(key).is_some()
+    }
+
+    pub(crate) fn get(&self, key: &str) -> Option<&Self> {
+        let Self::Object(fields) = self else { return None };
+        fields.iter().find(|(name, _)| name.trim().eq_ignore_ascii_case(key)).map(|(_, value)| value)
+    }
+
     pub(crate) fn as_scalar(&self) -> Option<&str> {
         if let Self::Literal(text) | Self::Text(text) = self { Some(text.trim()) } else { None }
     }
@@ -155,10 +164,6 @@ impl<'a> Walker<'a> {
             Some((key, _)) => Err(walker.error(key, "is repeated; keep one of them")),
             None => Ok(walker),
         }
-    }
-
-    pub(crate) fn has(&self, key: &str) -> bool {
-        self.position(key).is_some()
     }
 
     pub(crate) fn take(&mut self, key: &str) -> Option<&'a Node> {

@@ -37,7 +37,7 @@ fn modbus_proxy_reads_alike_in_yaml_toml_and_json() {
         {"Name": "::1-1502", "ListenAddress": "127.0.0.1", "ListenPort": 502, "Host": "::1", "Port": 1502}]}}"#,
     );
     for text in [
-        "# Site\ndevices:\n- modbus: {url: 'tcp://Meter:502', timeout: 10, connection_time: 0.3, extra: 1}\n  \
+        "# name, address, type\ndevices:\n- modbus: {url: 'tcp://Meter:502', timeout: 10, connection_time: 0.3, extra: 1}\n  \
          listen:\n    bind: 0:9000\n  unit_id_remapping: {1: 0}\n- modbus: {url: '[::1]:1502'}\n  listen: {bind: localhost}",
         "[[devices]]\nmodbus = {url = 'meter', timeout = 10.0, connection_time = 0.3, extra = 1}\n\
          listen.bind = ':9000'\nunit_id_remapping = {1 = 0}\n\
@@ -71,7 +71,7 @@ fn dotnet_tags_keep_their_meaning_and_importing_again_changes_nothing() {
     );
     let (config, notes) = converted(APPSETTINGS);
     assert_eq!(config.plcs(), expected.plcs());
-    assert!(notes.contains("Mbproxy.Plcs[0].Keepalive") && notes.contains("Logging"), "{notes}");
+    assert!(notes.contains("Mbproxy.Plcs[0].Keepalive") && notes.contains("Global[0].As is set"), "{notes}");
 
     let ours =
         r#"{"Mbproxy": {"Version": 1, "BcdTags": {"Global": [{"Address": 1, "Width": 32}]}}} // Mine."#;
@@ -165,6 +165,11 @@ fn what_cannot_be_read_surely_is_an_error_that_names_the_cause() {
         ),
         ("Name,Address,Width\n\"a,1,16\nb,2,16", "in:2: a quote is never closed"),
         ("Name,Address,Width\n\"a,1,16\n\"b\",2,16", "in:2: a quote is not closed"),
+        (
+            "Address,Width,Note\n1,16,\"5 inch\n2,16,x\n3,16,pipe 2\"",
+            "in:2: a cell in quotes runs over the rows",
+        ),
+        (r#"{"Mbproxy": {"Version": 1, "Plc": []}}"#, "did you mean Plcs?"),
         ("Name,Address,Width\na,1,16,16", "more cells than the header"),
         ("Address,Width,address\n1,16,2", "mean the same"),
         ("Address,Width\n1,32\n2,16", "in:3: tag 2, 16-bit, conflicts with tag 1 of in:2"),
@@ -229,4 +234,20 @@ fn tag_that_is_there_is_kept_and_one_that_conflicts_is_an_error() {
     ] {
         assert!(merged(rows, plc).unwrap_err().contains(expected), "{rows}");
     }
+}
+
+#[test]
+fn tag_that_is_there_in_one_table_is_added_in_the_other_and_a_plcs_own_tag_is_told_of() {
+    let site = r#"{"Mbproxy": {"BcdTags": {"Global": [{"Address": 1, "Width": 16, "Table": "Holding"}]},
+        "Plcs": [{"Name": "a", "ListenPort": 1, "Host": "a", "BcdTags": {"Add": [{"Address": 20, "Width": 16}]}}]}}"#;
+    let options = Options { into: Some(File { name: "site", bytes: site.as_bytes() }), ..Options::default() };
+    assert_eq!(
+        tags_with("Address,Width\n1,16", &options).unwrap(),
+        "tag 1 16-bit Only(Holding); tag 1 16-bit Only(Input)"
+    );
+    let notes = run("Address,Width\n20,32\n;5,16", &options).unwrap().notes.join("\n");
+    assert!(
+        notes.contains("PLC \"a\" keeps its own tag 20, 16-bit")
+            && notes.contains("in:3: skipped as a comment")
+    );
 }

@@ -2,16 +2,17 @@
 
 mod line;
 mod reader;
+mod rtu;
 mod session;
 mod transactions;
 
 use std::time::{Duration, Instant};
 
-use mbproxy_config::{LinkSettings, Plc};
+use mbproxy_config::{LinkSettings, Plc, UnitId};
 use mbproxy_counters::LinkState;
 
 use self::line::Line;
-pub(crate) use self::line::{BROADCAST, checksum};
+pub(crate) use self::rtu::{BROADCAST, checksum};
 pub(crate) use self::session::{Heard, Session};
 pub(crate) use self::transactions::Flight;
 
@@ -120,10 +121,10 @@ impl Link {
         self.keep_quiet(now, settings.request_gap);
     }
 
-    pub(crate) fn close(&mut self) -> Option<Session> {
+    pub(crate) fn close(&mut self, now: Instant) -> Option<Session> {
         match std::mem::replace(&mut self.state, State::Closed) {
             State::Open(mut session) => {
-                self.line = session.leave_line();
+                self.line = session.leave_line(now);
                 Some(*session)
             }
             _ => None,
@@ -149,8 +150,9 @@ impl Link {
         self.session().is_some_and(|session| session.has_room(settings))
     }
 
-    pub(crate) fn quiet_until(&self) -> Option<Instant> {
-        self.quiet_until.max(self.session().and_then(Session::quiet_until))
+    /// No request to `unit` may leave before this.
+    pub(crate) fn quiet_until(&self, unit: UnitId) -> Option<Instant> {
+        self.quiet_until.max(self.session().and_then(|session| session.quiet_until(unit)))
     }
 
     pub(crate) fn keep_quiet(&mut self, now: Instant, length: Duration) {

@@ -98,7 +98,7 @@ impl Multiplexer {
     pub fn next_deadline(&self) -> Option<Instant> {
         let (session, settings) = (self.link.session(), &self.plc.link);
         let pending = if self.queue.has_waiting() {
-            [self.next_expiry, self.link.quiet_until().filter(|_| self.link.has_room(settings))]
+            [self.next_expiry, self.link.has_room(settings).then(|| self.quiet_until()).flatten()]
         } else {
             [session.and_then(|session| session.idle_deadline(settings)), None]
         };

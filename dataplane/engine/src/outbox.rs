@@ -71,7 +71,7 @@ impl Outbox {
         let frame = match txid {
             Some(txid) => self.put_frame(txid, unit, [pdu, &[]]),
             None => {
-                let start = self.begin_frame();
+                let start = self.bytes.len();
                 self.bytes.push(unit.0);
                 self.bytes.extend_from_slice(pdu);
                 self.bytes.extend(link::checksum(&self.bytes[start..]));
@@ -94,24 +94,21 @@ impl Outbox {
     }
 
     pub(crate) fn pop(&mut self) -> Option<Action<'_>> {
-        Some(match self.records.pop_front()? {
+        let Some(record) = self.records.pop_front() else {
+            self.bytes.clear();
+            self.bytes.shrink_to(KEPT_BYTES);
+            self.records.shrink_to(KEPT_BYTES / size_of::<Record>());
+            return None;
+        };
+        Some(match record {
             Record::Reply(client, frames) => Action::Reply { client, bytes: &self.bytes[frames] },
             Record::Send(frame) => Action::Send(&self.bytes[frame]),
             Record::Plain(action) => action,
         })
     }
 
-    fn begin_frame(&mut self) -> usize {
-        if self.records.is_empty() {
-            self.bytes.clear();
-            self.bytes.shrink_to(KEPT_BYTES);
-            self.records.shrink_to(KEPT_BYTES / size_of::<Record>());
-        }
-        self.bytes.len()
-    }
-
     fn put_frame(&mut self, txid: TxId, unit: UnitId, pdu: [&[u8]; 2]) -> Range<usize> {
-        let start = self.begin_frame();
+        let start = self.bytes.len();
         self.bytes.extend_from_slice(&frame::header(txid, unit, pdu[0].len() + pdu[1].len()));
         pdu.iter().for_each(|piece| self.bytes.extend_from_slice(piece));
         start..self.bytes.len()

@@ -14,8 +14,8 @@ use crate::exchange::Exchange;
 use crate::operation::{ReadKey, Scope};
 use crate::{ClientId, WriteRecord};
 
-/// After this many jobs in a row have jumped the line, the oldest has its turn.
-const MAX_JUMPS: u8 = 3;
+/// After this many turns in a row for the highest priority, the oldest of the others has one.
+const MAX_FAVOURS: u8 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct JobId(usize);
@@ -129,7 +129,7 @@ pub(crate) struct Queue {
     joinable: HashMap<ReadKey, JobId>,
     /// Set from when a job is given a priority until nothing waits.
     has_priorities: bool,
-    jumps: u8,
+    favours: u8,
 }
 
 impl Queue {
@@ -190,31 +190,33 @@ impl Queue {
 
     /// The job that would be sent now.
     pub(crate) fn next(&self) -> Option<&Job> {
-        self.waiting.get(self.next_position()).map(|&id| &self[id])
+        self.waiting.get(self.choose().0).map(|&id| &self[id])
     }
 
-    /// No write passes another, so that the later of two writes stays the one that lasts.
-    fn next_position(&self) -> usize {
+    /// The position of the next job, and whether it is favoured over one of lower priority.
+    fn choose(&self) -> (usize, bool) {
         let is_half_done = || self.waiting().next().is_some_and(|(_, job)| job.first_sent.is_some());
-        if !self.has_priorities || self.jumps == MAX_JUMPS || is_half_done() {
-            return 0;
+        if !self.has_priorities || is_half_done() {
+            return (0, false);
         }
-        let (mut best, mut first_write) = ((0, 0), None);
-        for (position, (_, job)) in self.waiting().enumerate() {
-            let stand_in =
-                if job.written.is_some() { *first_write.get_or_insert(position) } else { position };
-            if job.priority > best.1 {
-                best = (stand_in, job.priority);
+        let jobs = || self.waiting().map(|(_, job)| job).enumerate();
+        let highest = jobs().map(|(_, job)| job.priority).max();
+        let oldest_other = jobs().find(|(_, job)| Some(job.priority) < highest);
+        let is_favour = oldest_other.is_some() && self.favours < MAX_FAVOURS;
+        match if is_favour { jobs().find(|(_, job)| Some(job.priority) == highest) } else { oldest_other } {
+            // No write passes another, so that the later of two writes stays the one that lasts.
+            Some((_, job)) if job.written.is_some() => {
+                (jobs().position(|(_, job)| job.written.is_some()).unwrap_or(0), is_favour)
             }
+            chosen => (chosen.map_or(0, |(position, _)| position), is_favour),
         }
-        best.0
     }
 
     /// Takes the next job off to be sent.
     pub(crate) fn launch(&mut self) -> Option<JobId> {
-        let position = self.next_position();
+        let (position, is_favour) = self.choose();
         let id = self.waiting.remove(position)?;
-        self.jumps = if position == 0 { 0 } else { self.jumps + 1 };
+        self.favours = if is_favour { self.favours + 1 } else { 0 };
         self.has_priorities &= self.has_waiting();
         self[id].is_in_flight = true;
         Some(id)

@@ -318,6 +318,12 @@ fn serial_port_has_the_defaults_of_the_specification() {
 }
 
 #[test]
+fn unit_that_is_mapped_to_a_broadcast_draws_a_warning() {
+    let config = parse(&document("", r#""Transport": "RtuOverTcp", "UnitMap": {"1": 0},"#)).unwrap();
+    assert!(config.warnings().to_string().contains("every device at once"));
+}
+
+#[test]
 fn ttl_and_stale_if_error_together_fall_under_allow_long_ttl() {
     let global = r#""BcdTags": {"Global": [{"Address": 1, "Width": 16, "CacheTtlMs": 50000}]},"#;
     for (top, keys, is_valid) in [

@@ -53,6 +53,19 @@ impl<'a> Header<'a> {
         row.get(index).map(String::as_str).filter(|cell| !cell.is_empty())
     }
 
+    /// Whether a cell runs over lines that are rows themselves, as it does between two stray quotes.
+    pub(super) fn swallows_a_row(&self, cell: &str) -> bool {
+        cell.lines().skip(1).any(|line| {
+            let row = Vec::from_iter(
+                line.splitn(self.titles.len(), self.delimiter).map(|cell| cell.trim().to_owned()),
+            );
+            row.len() > 1
+                && self
+                    .cell(&row, Column::Address)
+                    .is_some_and(|cell| cell.ends_with(|last: char| last.is_ascii_digit()))
+        })
+    }
+
     pub(super) fn is_kepware(&self) -> bool {
         self.has(Column::DataType)
             && !self.has(Column::Width)

@@ -56,14 +56,6 @@ impl<'a> Rows<'a> {
         self.line += cell.matches('\n').count();
         Ok(cell.trim().to_owned())
     }
-
-    /// Lines that begin with a semicolon are Kepware's comments.
-    fn skip_comments(&mut self) {
-        while self.delimiter != ';' && self.rest.starts_with(';') {
-            self.rest = self.rest.split_once('\n').map_or("", |(_, rest)| rest);
-            self.line += 1;
-        }
-    }
 }
 
 /// Each row comes with the line that it begins on. None follows an error.
@@ -71,7 +63,13 @@ impl Iterator for Rows<'_> {
     type Item = (usize, Result<Vec<String>, &'static str>);
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.skip_comments();
+        // Kepware's comments begin with a semicolon, and may hold anything.
+        if self.delimiter != ';' && self.rest.starts_with(';') {
+            let comment;
+            (comment, self.rest) = self.rest.split_once('\n').unwrap_or((self.rest, ""));
+            self.line += 1;
+            return Some((self.line - 1, Ok(vec![comment.trim().to_owned()])));
+        }
         let line = Some(self.line).filter(|_| !self.rest.is_empty())?;
         Some((line, self.read_row().inspect_err(|_| self.rest = "")))
     }

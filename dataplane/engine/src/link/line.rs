@@ -1,23 +1,19 @@
-//! A serial line, as Modbus RTU uses it: one request at a time, frames that end in a CRC, and silences.
+//! A serial line, as Modbus RTU uses it: one request at a time, and silences between frames.
 //!
 //! Adapters and converters deliver bytes in bursts, so a pause does not end a frame; its expected length
 //! and its CRC do. And with no transaction id, a late reply looks like the next request's. So the line
-//! rests after a timeout, and a unit that still owes a reply is heard out before it is believed.
+//! rests after a timeout, and a reply that may still be an earlier request's is held until no other can follow.
 
 use std::time::{Duration, Instant};
 
-use crc::{CRC_16_MODBUS, Crc};
 use mbproxy_config::UnitId;
 
+use super::rtu::{self, BROADCAST, MAX_FRAME_LEN, OVERHEAD, is_frame};
 use super::session::Heard;
 use super::transactions::{Flight, Signature};
-use crate::frame::{EXCEPTION_FLAG, MAX_PDU_LEN};
+use crate::frame::{MAX_PDU_LEN, TxId};
 use crate::operation::Scope;
 
-pub(crate) const BROADCAST: UnitId = UnitId(0);
-/// The unit and the CRC.
-const OVERHEAD: usize = 3;
-const MAX_FRAME_LEN: usize = MAX_PDU_LEN + OVERHEAD;
 /// What the specification puts in place of 3.5 characters above 19,200 baud.
 const MIN_SILENCE: Duration = Duration::from_micros(1750);
 /// Longer than the pause between two bursts of a USB adapter, which is 16 ms by default.
@@ -26,13 +22,17 @@ const MIN_SETTLING: Duration = Duration::from_millis(50);
 const FIFO_CHARACTERS: u32 = 16;
 /// The time that devices get to act on a broadcast.
 const TURNAROUND: Duration = Duration::from_millis(200);
-const MAX_HEARING_OUT: Duration = Duration::from_millis(250);
-
-static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
+/// A late reply cannot be taken for another unit's, so others rest only for fear of talking over it.
+const MAX_REST_FOR_OTHERS: Duration = Duration::from_secs(1);
+/// A reply is looked for until this many timeouts have passed.
+const DEBT_TIMEOUTS: u32 = 10;
+const MAX_DEBTS: usize = 64;
 
 /// It outlives a link, since a device knows nothing of the port or the converter being opened again.
 pub(super) struct Line {
     character: Duration,
+    /// Of the last request.
+    timeout: Duration,
     /// What has come since the last request or frame.
     buffer: Vec<u8>,
     received: u64,
@@ -40,30 +40,33 @@ pub(super) struct Line {
     /// When the buffer must be looked at again if nothing more comes.
     look_at: Option<Instant>,
     silent_until: Instant,
-    /// The unit whose reply may still come, and until when the line waits for it.
-    resting: Option<(UnitId, Instant)>,
+    /// Oldest first.
     debts: Vec<Debt>,
+    /// Set once the bus has been seen to add a zero as it falls idle.
+    adds_zero: bool,
 }
 
-/// Requests that a unit has been sent, and has not answered.
+/// A request that was given up, and whose reply may still come.
 struct Debt {
-    unit: UnitId,
-    replies: u8,
-    has_write: bool,
+    asked: Signature,
+    written: Option<Scope>,
+    since: Instant,
+    rest: Duration,
 }
 
 impl Line {
     pub(super) fn new(now: Instant, character: Duration) -> Self {
-        let (buffer, debts) = Default::default();
+        let (timeout, buffer, received, look_at, debts, adds_zero) = Default::default();
         Self {
             character,
+            timeout,
             buffer,
-            received: 0,
+            received,
             last_byte_at: now,
-            look_at: None,
+            look_at,
             silent_until: now,
-            resting: None,
             debts,
+            adds_zero,
         }
     }
 
@@ -85,9 +88,12 @@ impl Line {
         self.look_at
     }
 
-    /// No request may leave before this.
-    pub(super) fn quiet_until(&self) -> Instant {
-        self.resting.map_or(self.silent_until, |(_, until)| until.max(self.silent_until))
+    /// No request to `unit` may leave before this.
+    pub(super) fn quiet_until(&self, unit: UnitId) -> Instant {
+        let rest = |debt: &Debt| {
+            if debt.asked.unit == unit { debt.rest } else { debt.rest.min(MAX_REST_FOR_OTHERS) }
+        };
+        self.debts.iter().map(|debt| debt.since + rest(debt)).fold(self.silent_until, Instant::max)
     }
 
     /// Returns when the request ends: `timeout` after the time that it and its reply take on the line.
@@ -99,11 +105,10 @@ impl Line {
         timeout: Duration,
     ) -> Instant {
         let sent_by = now + self.time_of(pdu_len);
-        (self.silent_until, self.resting) = (sent_by + self.silence(), None);
-        match asked.unit {
-            BROADCAST => sent_by + TURNAROUND,
-            _ => sent_by + self.time_of(asked.reply_len.unwrap_or(MAX_PDU_LEN)) + timeout,
-        }
+        self.silent_until = sent_by + self.silence();
+        self.timeout = self.time_of(asked.reply_len.unwrap_or(MAX_PDU_LEN)) + timeout;
+        self.debts.retain(|debt| now < debt.since + self.timeout * DEBT_TIMEOUTS);
+        sent_by + if asked.unit == BROADCAST { TURNAROUND } else { self.timeout }
     }
 
     pub(super) fn push(&mut self, now: Instant, bytes: &[u8]) {
@@ -115,20 +120,18 @@ impl Line {
         self.silent_until = now + self.silence();
     }
 
-    /// Notes that the reply to `flight` may still come, and keeps the line free for it until `until`.
-    pub(super) fn give_up_on(&mut self, flight: &Flight, until: Instant) {
-        let unit = flight.signature.unit;
-        self.resting = Some((unit, until));
-        let has_write = flight.written.is_some();
-        match self.debts.iter_mut().find(|debt| debt.unit == unit) {
-            Some(debt) => {
-                (debt.replies, debt.has_write) = (debt.replies.saturating_add(1), debt.has_write || has_write)
-            }
-            None => self.debts.push(Debt { unit, replies: 1, has_write }),
-        }
+    /// Notes that the reply to `flight` may still come, and keeps the line free for it for a timeout.
+    pub(super) fn give_up_on(&mut self, now: Instant, flight: &Flight) {
+        self.debts.drain(..self.debts.len().saturating_sub(MAX_DEBTS - 1));
+        self.debts.push(Debt {
+            asked: flight.signature,
+            written: flight.written,
+            since: now,
+            rest: self.timeout,
+        });
     }
 
-    /// The next thing in what was received. A reply takes its flight along, and leaves its PDU in `pdu`.
+    /// The next thing in what was received. A frame's PDU is left in `pdu`, and a reply takes its flight along.
     pub(super) fn next(
         &mut self,
         now: Instant,
@@ -139,32 +142,36 @@ impl Line {
         if self.buffer.is_empty() {
             return None;
         }
-        let Some(flight) = flights.first().filter(|flight| flight.signature.unit != BROADCAST) else {
-            return self
-                .has_waited(now, self.last_byte_at + self.settling())
-                .then(|| self.discard(self.buffer.len()));
+        let settled_at = self.last_byte_at + self.settling();
+        let Some(flight) = flights.first_mut().filter(|flight| flight.signature.unit != BROADCAST) else {
+            return self.has_waited(now, settled_at).then(|| self.discard(self.buffer.len(), pdu));
         };
         let asked = flight.signature;
-        let is_in_debt = self.debts.iter().any(|debt| debt.unit == asked.unit);
-        let front_len = expected_len(asked, &self.buffer);
-        if let Some(len) =
-            front_len.filter(|&len| !is_in_debt && self.buffer.get(..len).is_some_and(is_frame))
-        {
-            return self.take_reply(len, flights, pdu);
+        let front_len = rtu::reply_len(asked, &self.buffer);
+        let front = front_len.and_then(|len| self.buffer.get(..len));
+        let is_front_owed = front.is_some_and(|frame| self.debt_for(frame).is_some());
+        if let Some(frame) = front.filter(|frame| !is_front_owed && is_frame(frame)) {
+            return self.take_reply(frame.len(), flights, pdu);
         }
-
-        let hearing_out = flight.deadline.saturating_duration_since(flight.sent_at) / 2;
-        let pause = if is_in_debt { hearing_out.min(MAX_HEARING_OUT) } else { Duration::ZERO };
-        let is_due =
-            self.has_waited(now, flight.deadline.min(self.last_byte_at + pause.max(self.settling())));
-        if !is_due || front_len.is_some_and(|len| self.buffer.len() < len) {
+        let is_unfinished = front_len.is_some() && front.is_none();
+        if !self.has_waited(now, settled_at.min(flight.deadline)) || is_unfinished {
             return None;
         }
+
         match self.find_last_reply(asked) {
-            Some((0, len)) => self.take_reply(len, flights, pdu),
-            Some((at, _)) => Some(self.discard(at)),
-            None if is_frame(&self.buffer) => Some(self.discard(self.buffer.len())),
-            None if !is_in_debt && front_len == Some(self.buffer.len()) => {
+            Some((0, len)) => {
+                // A device that works its way through a backlog answers this request within a timeout of the last.
+                if self.debt_for(&self.buffer[..len]).is_some() {
+                    flight.deadline = flight.deadline.max(self.last_byte_at + self.timeout);
+                    if !self.has_waited(now, self.last_byte_at + self.timeout) {
+                        return None;
+                    }
+                }
+                self.take_reply(len, flights, pdu)
+            }
+            Some((at, _)) => Some(self.discard(at, pdu)),
+            None if is_frame(&self.buffer) => Some(self.discard(self.buffer.len(), pdu)),
+            None if !is_front_owed && front_len == Some(self.buffer.len()) => {
                 self.buffer.clear();
                 flights.pop().map(Heard::Damaged)
             }
@@ -174,40 +181,53 @@ impl Line {
 
     /// Where a reply begins that nothing follows, and its length. An idle bus may add a byte of all zeros or ones.
     fn find_last_reply(&self, asked: Signature) -> Option<(usize, usize)> {
-        (0..self.buffer.len()).find_map(|at| {
+        (0..self.buffer.len()).filter(|&at| rtu::begins_reply(asked, &self.buffer[at..])).find_map(|at| {
             let rest = &self.buffer[at..];
-            let is_unsized = asked.reply_len.is_none() && rest.starts_with(&[asked.unit.0, asked.function]);
-            let len = expected_len(asked, rest).or(is_unsized.then_some(rest.len()))?;
-            let (frame, tail) = rest.split_at_checked(len)?;
-            (matches!(tail, [] | [0x00 | 0xFF]) && is_frame(frame)).then_some((at, len))
+            // A frame passes its CRC with a zero behind it too, so for one of unknown size, both lengths may do.
+            let (whole, shorter) = (rest.len(), rest.len() - 1);
+            let lens = if self.adds_zero { [shorter, whole] } else { [whole, shorter] };
+            let is_reply = |&len: &usize| {
+                let (frame, tail) = rest.split_at(len);
+                matches!(tail, [] | [0x00 | 0xFF]) && rtu::fits(asked, frame) && is_frame(frame)
+            };
+            lens.into_iter().find(is_reply).map(|len| (at, len))
         })
     }
 
+    fn debt_for(&self, frame: &[u8]) -> Option<usize> {
+        self.debts.iter().position(|debt| rtu::fits(debt.asked, frame))
+    }
+
     fn take_reply(&mut self, len: usize, flights: &mut Vec<Flight>, pdu: &mut Vec<u8>) -> Option<Heard> {
-        let flight = flights.pop()?;
-        let unit = flight.signature.unit;
+        let (flight, is_doubtful) = (flights.pop()?, self.debt_for(&self.buffer[..len]).is_some());
+        let unit = self.take_frame(len, pdu);
+        self.debts.retain(|debt| debt.asked.unit != unit);
+        Some(Heard::Reply { txid: flight.signature.txid, flight, unit, is_doubtful })
+    }
+
+    fn take_frame(&mut self, len: usize, pdu: &mut Vec<u8>) -> UnitId {
+        let unit = UnitId(self.buffer[0]);
         pdu.clear();
         pdu.extend_from_slice(&self.buffer[1..len - 2]);
         self.buffer.drain(..len);
-        // A reply that may be an earlier request's is passed on, for want of a better, but is not kept.
-        let is_doubtful = self.debts.extract_if(.., |debt| debt.unit == unit).count() > 0;
-        Some(Heard::Reply { flight, unit, is_doubtful })
+        unit
     }
 
-    fn discard(&mut self, len: usize) -> Heard {
-        let from = is_frame(&self.buffer[..len]).then(|| UnitId(self.buffer[0]));
-        self.buffer.drain(..len);
-        let Some(unit) = from else { return Heard::Stray };
-        let Some(index) = self.debts.iter().position(|debt| debt.unit == unit) else {
-            return Heard::Unmatched { late_write: None };
+    /// Drops the first frame of the buffer's first `len` bytes, or all of them if they begin with none.
+    fn discard(&mut self, len: usize, pdu: &mut Vec<u8>) -> Heard {
+        let bytes = &self.buffer[..len];
+        let lens = self.debts.iter().filter_map(|debt| rtu::reply_len(debt.asked, bytes)).chain([len]);
+        let Some(frame) = lens.filter_map(|len| bytes.get(..len)).find(|frame| is_frame(frame)) else {
+            self.adds_zero |= self.buffer == [0];
+            self.buffer.drain(..len);
+            return Heard::Stray;
         };
-        let late_write = self.debts[index].has_write.then_some(Scope::whole(unit));
-        self.debts[index].replies -= 1;
-        if self.debts[index].replies == 0 {
-            self.debts.swap_remove(index);
-            self.resting.take_if(|(resting, _)| *resting == unit);
-        }
-        Heard::Unmatched { late_write }
+        let (len, paid) = (frame.len(), self.debt_for(frame));
+        let paid = paid.map(|index| self.debts.remove(index));
+        let txid = paid.as_ref().map_or(TxId(0), |debt| debt.asked.txid);
+        // Two debts can look alike, so it may be any write to the unit that has only now happened.
+        let late_write = paid.and_then(|debt| debt.written).map(|written| Scope::whole(written.unit));
+        Heard::Unmatched { txid, unit: self.take_frame(len, pdu), late_write }
     }
 
     fn has_waited(&mut self, now: Instant, until: Instant) -> bool {
@@ -227,25 +247,4 @@ impl Line {
     fn settling(&self) -> Duration {
         (self.character * FIFO_CHARACTERS).max(MIN_SETTLING)
     }
-}
-
-/// The two bytes that end a frame.
-pub(crate) fn checksum(bytes: &[u8]) -> [u8; 2] {
-    CRC.checksum(bytes).to_le_bytes()
-}
-
-fn is_frame(bytes: &[u8]) -> bool {
-    (OVERHEAD + 1..=MAX_FRAME_LEN).contains(&bytes.len())
-        && bytes.split_last_chunk().is_some_and(|(body, crc)| checksum(body) == *crc)
-}
-
-/// The length of the frame, if `bytes` begin like the reply to `asked` and the request settles it.
-fn expected_len(asked: Signature, bytes: &[u8]) -> Option<usize> {
-    let pdu_len = match *bytes {
-        [unit, ..] if unit != asked.unit.0 => None,
-        [_, function, ..] if function == asked.function => asked.reply_len,
-        [_, function, ..] if function == asked.function | EXCEPTION_FLAG => Some(2),
-        _ => None,
-    };
-    pdu_len.map(|len| len + OVERHEAD)
 }

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use mbproxy_config::{LinkSettings, MatchReplies, UnitId};
 
-use super::line::{BROADCAST, Line};
+use super::line::Line;
 use super::reader::{Piece, Reader};
+use super::rtu::BROADCAST;
 use super::transactions::{Flight, Signature, Transactions};
 use crate::CloseReason;
 use crate::frame::TxId;
@@ -35,6 +36,7 @@ pub(crate) struct Session {
 pub(crate) enum Heard {
     Reply {
         flight: Flight,
+        txid: TxId,
         unit: UnitId,
         /// It is good enough to pass on, but not to keep.
         is_doubtful: bool,
@@ -43,6 +45,8 @@ pub(crate) enum Heard {
     Damaged(Flight),
     /// A frame that no request waits for. If it answers a write that was given up, this is its scope.
     Unmatched {
+        txid: TxId,
+        unit: UnitId,
         late_write: Option<Scope>,
     },
     Stray,
@@ -84,14 +88,14 @@ impl Session {
         self.line.is_some()
     }
 
-    pub(super) fn quiet_until(&self) -> Option<Instant> {
-        self.line.as_ref().map(|line| line.quiet_until())
+    pub(super) fn quiet_until(&self, unit: UnitId) -> Option<Instant> {
+        self.line.as_ref().map(|line| line.quiet_until(unit))
     }
 
     /// The link is closing, but the device may yet answer what is in flight.
-    pub(super) fn leave_line(&mut self) -> Option<Box<Line>> {
+    pub(super) fn leave_line(&mut self, now: Instant) -> Option<Box<Line>> {
         let mut line = self.line.take()?;
-        self.transactions.flights.iter().for_each(|flight| line.give_up_on(flight, flight.deadline));
+        self.transactions.flights.iter().for_each(|flight| line.give_up_on(now, flight));
         if line.holds_bytes() {
             self.dropped_up_to = line.received();
         }
@@ -172,9 +176,13 @@ impl Session {
                 match self.transactions.flights.iter().position(is_its_reply) {
                     Some(index) => {
                         let flight = self.transactions.flights.remove(index);
-                        Heard::Reply { flight, unit: head.unit, is_doubtful: is_trailed }
+                        Heard::Reply { flight, txid: head.txid, unit: head.unit, is_doubtful: is_trailed }
                     }
-                    None => Heard::Unmatched { late_write: self.transactions.written_by_resting(head.txid) },
+                    None => Heard::Unmatched {
+                        txid: head.txid,
+                        unit: head.unit,
+                        late_write: self.transactions.written_by_resting(head.txid),
+                    },
                 }
             }
         })
@@ -195,7 +203,7 @@ impl Session {
     pub(crate) fn give_up_on(&mut self, now: Instant, flight: &Flight) -> Option<CloseReason> {
         self.transactions.rest(flight);
         if let Some(line) = &mut self.line {
-            line.give_up_on(flight, now + flight.deadline.saturating_duration_since(flight.sent_at));
+            line.give_up_on(now, flight);
             return None;
         }
         (self.matching == MatchReplies::Order).then_some(CloseReason::LostOrder)

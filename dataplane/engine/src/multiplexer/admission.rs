@@ -167,7 +167,8 @@ pub(super) fn look_up<T>(
     if let Some(reply) = cache.get(now, key, grace) {
         return Some(serve(reply, false));
     }
-    let ttl = plc.cache.serves_subranges.then(|| ttl_of(plc, Operation::of(&request.pdu)))??;
+    let ttl = (plc.cache.serves_subranges && !key.series.is_bits())
+        .then(|| ttl_of(plc, Operation::of(&request.pdu)))??;
     cache.get_inside(now, key, ttl + grace).map(|reply| serve(reply, true))
 }
 

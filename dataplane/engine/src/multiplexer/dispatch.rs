@@ -60,9 +60,13 @@ impl Multiplexer {
         }
         if self.link.begin_dial(now) {
             self.outbox.push(Action::Dial);
-        } else if self.link.has_room(&settings) && self.link.quiet_until() <= Some(now) {
+        } else if self.link.has_room(&settings) && self.quiet_until() <= Some(now) {
             self.send_next(now);
         }
+    }
+
+    pub(super) fn quiet_until(&self) -> Option<Instant> {
+        self.link.quiet_until(self.queue.next()?.unit)
     }
 
     fn send_next(&mut self, now: Instant) {
@@ -82,7 +86,7 @@ impl Multiplexer {
         self.note_sent(now, id);
     }
 
-    /// How long an unanswered request holds the link. A serial line rests for as long again.
+    /// How long an unanswered request holds the link. A serial line rests for up to as long again.
     pub(super) fn cost_of_timeout(&self) -> Duration {
         self.plc.link.request_timeout * if self.plc.target.is_rtu() { 2 } else { 1 }
     }
@@ -162,7 +166,7 @@ impl Multiplexer {
 
     #[cold]
     pub(super) fn close_link(&mut self, now: Instant, reason: CloseReason) {
-        let Some(mut session) = self.link.close() else { return };
+        let Some(mut session) = self.link.close(now) else { return };
         self.outbox.push(Action::HangUp { reset: reason.is_fault() || session.has_given_up_on_any() });
         self.outbox.notice(Notice::LinkClosed(reason));
         self.counters.links_lost += u64::from(reason.is_fault());

@@ -30,7 +30,7 @@ impl Multiplexer {
             self.link.session_mut().and_then(|session| session.next_heard(now, &mut reply))
         {
             match heard {
-                Heard::Reply { flight, unit, is_doubtful } => {
+                Heard::Reply { flight, unit, is_doubtful, .. } => {
                     self.link.heard(now, &self.plc.link);
                     self.land(now, &flight, unit, &mut reply, !is_doubtful);
                 }
@@ -39,7 +39,7 @@ impl Multiplexer {
                     self.counters.framing_errors += 1;
                     self.fail_flight(now, &flight);
                 }
-                Heard::Unmatched { late_write } => {
+                Heard::Unmatched { late_write, .. } => {
                     self.link.heard(now, &self.plc.link);
                     self.counters.unmatched_replies += 1;
                     // The write may have taken effect only now, after reads had refilled the cache.
@@ -136,7 +136,9 @@ impl Multiplexer {
             Verdict::Exception(code) => self.counters.device_exceptions.count(code),
             Verdict::Odd { .. } | Verdict::Unusable => self.counters.odd_replies += 1,
         }
-        let may_pass = verdict != Verdict::Odd { may_pass: false };
+        // If that exception was an earlier request's, this write may have happened, and must not be tried again.
+        let is_doubtful_refusal = is_rtu && !may_cache && is_exception && flight.written.is_some();
+        let may_pass = verdict != Verdict::Odd { may_pass: false } && !is_doubtful_refusal;
         self.finish(now, flight.job, if may_pass { Ok(reply) } else { Err(Exception::NoResponse) });
     }
 

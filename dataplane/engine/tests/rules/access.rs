@@ -133,7 +133,7 @@ const HMI_FIRST: &str =
     r#""Access": [{"Clients": ["192.0.2.9"], "Write": "All", "Priority": 5}, {"Write": "All"}],"#;
 
 #[test]
-fn higher_priority_goes_first_and_leaves_every_fourth_turn_to_the_oldest() {
+fn higher_priority_goes_first_and_leaves_every_fourth_turn_to_the_others() {
     let mut rig = Rig::new(HMI_FIRST);
     (0..4).for_each(|n| _ = rig.client_sending(&read(n, 1)));
     for hmi in [100, 200] {
@@ -143,6 +143,14 @@ fn higher_priority_goes_first_and_leaves_every_fourth_turn_to_the_oldest() {
     rig.serve();
     let order: Vec<_> = rig.sent.iter().map(|frame| frame.pdu[2]).collect();
     assert_eq!(order, [0, 100, 200, 101, 1, 201, 102, 202, 2, 103, 203, 3]);
+
+    let mut rig = Rig::new(HMI_FIRST);
+    for hmi in (0..9).map(|n| (n > 0).then_some(n)) {
+        let client = rig.client_at(if hmi.is_some() { "192.0.2.9" } else { "192.0.2.1" });
+        (0..40).for_each(|n| rig.send(client, &read(hmi.unwrap_or(0) * 256 + n, 1)));
+    }
+    rig.serve();
+    assert_eq!(rig.sent[..100].iter().filter(|frame| frame.pdu[1] == 0).count(), 25);
 }
 
 #[test]

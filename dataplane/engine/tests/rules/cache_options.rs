@@ -123,3 +123,11 @@ fn any_write_to_the_unit_drops_its_bits_even_those_in_flight() {
     rig.answer(&early);
     assert!(rig.reaches_device(&coils));
 }
+
+#[test]
+fn bits_are_never_cut_from_a_wider_reply() {
+    let mut rig = Rig::new(
+        r#""ServeSubranges": true, "CacheRanges": [{"Address": 0, "Count": 999, "CacheTtlMs": 9, "Table": "Bits"}],"#,
+    );
+    assert!([8, 3, 200].into_iter().all(|count| rig.reaches_device(&as_function(1, read(0, count)))));
+}

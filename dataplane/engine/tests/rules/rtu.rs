@@ -138,24 +138,61 @@ fn line_rests_after_a_timeout_until_the_late_reply_has_come_or_as_long_again() {
         assert_eq!(rig.line.len(), 1);
         rig.wait_ms(20);
         rig.device_sends(&rtu(1, &registers(&[2])));
-        rig.wait_ms(250);
+        rig.wait_ms(1010);
         assert_eq!(rig.reply(next), registers(&[2]));
     }
 }
 
 #[test]
-fn unit_that_owes_a_reply_is_heard_out_and_not_cached_unless_it_has_paid() {
+fn reply_that_may_be_an_earlier_requests_is_held_for_a_timeout_and_not_cached_unless_another_follows() {
     for (values, entries) in [(&[1, 2][..], 1), (&[2], 0)] {
         let mut rig = line(CACHE_ALL);
         rig.client_sending(&read(1, 1));
         rig.wait_ms(3000);
-        let next = rig.client_sending(&read(2, 1));
+        let (next, _after) = (rig.client_sending(&read(2, 1)), rig.client_sending(&read(3, 1)));
         for value in values {
+            rig.wait_ms(900);
+            assert_eq!((rig.replies(next).len(), rig.line.len()), (0, 2));
             rig.device_sends(&rtu(1, &registers(&[*value])));
-            rig.wait_ms(200);
         }
-        rig.wait_ms(50);
+        rig.wait_ms(1010);
         assert_eq!((rig.reply(next), rig.counters().cache_entries), (registers(&[2]), entries));
+    }
+}
+
+#[test]
+fn after_a_timeout_a_reply_of_another_size_is_not_held_and_a_refusal_is_not_believed() {
+    for (lost, request, reply, wait_ms, expected) in [
+        (read(1, 1), read(1, 2), registers(&[1, 2]), 0, registers(&[1, 2])),
+        (write(1, 1), write(2, 2), exception(6, 6), 1010, exception(6, 0x0B)),
+    ] {
+        let mut rig = line("");
+        rig.client_sending(&lost);
+        rig.wait_ms(3000);
+        let client = rig.client_sending(&request);
+        rig.device_sends(&rtu(1, &reply));
+        rig.wait_ms(wait_ms);
+        assert_eq!(rig.reply(client), expected);
+    }
+}
+
+#[test]
+fn absent_unit_does_not_make_anothers_write_miss_its_queue_timeout() {
+    let mut rig = Rig::new(r#""Transport": "RtuOverTcp","#);
+    ask(&mut rig, 9, &read(0, 1));
+    ask(&mut rig, 1, &write(0, 1));
+    rig.wait_ms(5000);
+    assert_eq!(rig.line[1], rtu(1, &write(0, 1)));
+}
+
+#[test]
+fn zero_that_an_idle_bus_adds_never_becomes_data() {
+    let mut rig = line("");
+    for reply in [vec![7, 0x6D], vec![17, 2, 1, 0xFF], hex("18 0004 0001 0007"), vec![0x41, 1, 2, 3]] {
+        let client = rig.client_sending(&reply[..1]);
+        rig.device_sends(&[rtu(1, &reply), vec![0]].concat());
+        rig.wait_ms(100);
+        assert_eq!(rig.reply(client), reply);
     }
 }
 
@@ -216,7 +253,7 @@ fn babbling_line_is_never_talked_over() {
 fn no_mix_of_delays_noise_and_hang_ups_gives_a_wrong_value_or_repeats_a_write() {
     let mut answered = 0;
     for seed in 0..40 {
-        let (mut rig, mut random) = (line(r#""QueueTimeoutMs": 60000,"#), fastrand::Rng::with_seed(seed));
+        let (mut rig, mut random) = (line(r#""QueueTimeoutMs": 65000,"#), fastrand::Rng::with_seed(seed));
         let requests =
             Vec::from_iter((0..20).map(|n| if random.u8(..4) == 0 { write(n, n) } else { read(n, 1) }));
         let clients: Vec<_> = requests.iter().map(|request| rig.client_sending(request)).collect();

@@ -71,6 +71,12 @@ pub(super) fn read(field: Field<'_>, shared: &Shared<'_>, findings: &mut Finding
             "ConnectDelayMs outlasts QueueTimeoutMs, so the request that starts a dial gets exception 06";
         findings.warning(delay.at(), message, "raise QueueTimeoutMs above it");
     }
+    let broadcaster = plc.unit_map.pairs().find(|(_, device)| device.0 == 0 && plc.target.is_rtu());
+    if let Some((field, (unit, _))) = section.get("UnitMap").zip(broadcaster) {
+        let message =
+            format!("UnitMap sends unit {unit} to unit 0, which on a serial line is every device at once");
+        findings.warning(field.at(), message, "map it to the device's own address");
+    }
     Some(Placed { plc, at: section.at(), name_at, listen_at, host_at })
 }
 
