@@ -6,6 +6,9 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
+/// Begins the name of a file that is still being written. A crash may leave one behind.
+pub const DRAFT_PREFIX: &str = ".draft-";
+
 /// Creates `folder` and its parents. One that exists keeps its permissions.
 pub fn create_folder(folder: &Path) -> io::Result<()> {
     let mut builder = DirBuilder::new();
@@ -14,12 +17,12 @@ pub fn create_folder(folder: &Path) -> io::Result<()> {
     builder.recursive(true).create(folder).map_err(|error| at(folder, &error))
 }
 
-/// Opens a file for writing, creating it if need be, and keeps what it holds.
+/// Opens a file for reading and writing, creating it if need be, and keeps what it holds.
 pub fn open(path: &Path) -> io::Result<File> {
     let mut options = File::options();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.write(true).create(true).truncate(false).open(path).map_err(|error| at(path, &error))
+    options.read(true).write(true).create(true).truncate(false).open(path).map_err(|error| at(path, &error))
 }
 
 /// Creates a data folder, and keeps other processes out of it for as long as the result lives.
@@ -48,7 +51,7 @@ pub struct Draft {
 impl Draft {
     pub fn new(path: &Path) -> io::Result<Self> {
         let file =
-            NamedTempFile::with_prefix_in(".draft-", folder_of(path)).map_err(|error| at(path, &error))?;
+            NamedTempFile::with_prefix_in(DRAFT_PREFIX, folder_of(path)).map_err(|error| at(path, &error))?;
         Ok(Self { file, path: path.to_owned() })
     }
 

@@ -1,0 +1,143 @@
+//! Segments as files. Each is written under another name and then renamed, so none is ever half there.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use mbfleet_blocks::{BLOCK_BYTES, Mapped, Tier};
+use mbproxy_service::private;
+
+use crate::segment::FORMAT_VERSION;
+use crate::{ArchiveError, Result, Segment, Store, lock, reserve};
+
+pub struct Folder {
+    path: PathBuf,
+    identity: u64,
+    segments: Mutex<BTreeMap<(u64, u64), Segment>>,
+    mapped: Arc<Mapped>,
+}
+
+impl Folder {
+    /// No other process may be using the folder. One that cannot be made or written, as on a full disk, still opens.
+    pub fn open(path: &Path) -> Result<Self> {
+        let small_file = |name| {
+            let mut text = String::new();
+            File::open(path.join(name)).and_then(|file| file.take(64).read_to_string(&mut text)).ok()?;
+            Some(text.trim().to_owned())
+        };
+        let is_newer = |version: &String| version.parse::<u32>().is_ok() && version != FORMAT_VERSION;
+        if let Some(version) = small_file("version").filter(is_newer) {
+            return Err(ArchiveError::TooNew(version));
+        }
+        let identity = small_file("identity").and_then(|text| u64::from_str_radix(&text, 16).ok());
+        let (segments, mapped) = Default::default();
+        let folder = Self {
+            path: path.to_owned(),
+            identity: identity.unwrap_or_else(|| fastrand::u64(..)),
+            segments,
+            mapped,
+        };
+        for entry in fs::read_dir(path).into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            match name.parse() {
+                Ok(segment) => folder.enter(segment),
+                Err(()) if name.starts_with(private::DRAFT_PREFIX) => _ = fs::remove_file(entry.path()),
+                Err(()) if name.ends_with(".seg") => {
+                    tracing::warn!(name, "this is not named like a segment, and is ignored")
+                }
+                Err(()) => {}
+            }
+        }
+        Ok(folder)
+    }
+
+    fn prepare(&self) -> io::Result<()> {
+        private::create_folder(&self.path)?;
+        for (name, text) in
+            [("version", FORMAT_VERSION.to_owned()), ("identity", format!("{:016x}", self.identity))]
+        {
+            if !self.path.join(name).exists() {
+                private::write(&self.path.join(name), text + "\n")?;
+            }
+        }
+        Ok(())
+    }
+
+    fn enter(&self, segment: Segment) {
+        self.mapped.add(segment.short_id(), self.path_of(&segment));
+        lock(&self.segments).insert(key(&segment), segment);
+    }
+
+    fn path_of(&self, segment: &Segment) -> PathBuf {
+        self.path.join(segment.to_string())
+    }
+}
+
+fn key(segment: &Segment) -> (u64, u64) {
+    (segment.from_ms, segment.id)
+}
+
+impl Store for Folder {
+    fn identity(&self) -> u64 {
+        self.identity
+    }
+
+    fn list(&self, span_ms: Range<u64>) -> Result<Vec<Segment>> {
+        let segments = lock(&self.segments);
+        let begun = segments.range(..(span_ms.end, 0)).map(|(_, segment)| *segment);
+        Ok(begun.filter(|segment| segment.until_ms > span_ms.start).collect())
+    }
+
+    fn add(&self, segment: &Segment, blocks: &[u8], replaces: &[Segment]) -> Result<()> {
+        self.prepare()?;
+        if !reserve::has_room(&self.path, segment.bytes()) {
+            return Err(ArchiveError::DiskFull);
+        }
+        private::write(&self.path_of(segment), blocks)?;
+        self.enter(*segment);
+        replaces.iter().try_for_each(|replaced| self.remove(replaced))
+    }
+
+    fn remove(&self, segment: &Segment) -> Result<()> {
+        lock(&self.segments).remove(&key(segment));
+        self.mapped.forget(segment.short_id());
+        match fs::remove_file(self.path_of(segment)) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(private::at(&self.path_of(segment), &error).into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn read(&self, segment: &Segment, blocks: Range<u32>) -> Result<Vec<Bytes>> {
+        let mut file = match File::open(self.path_of(segment)) {
+            Ok(file) => file,
+            Err(_) if !lock(&self.segments).contains_key(&key(segment)) => return Err(ArchiveError::Gone),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                return Ok(vec![Bytes::new(); blocks.len()]);
+            }
+            Err(error) => return Err(private::at(&self.path_of(segment), &error).into()),
+        };
+        let read = |index: u32| {
+            let mut block = vec![0; BLOCK_BYTES];
+            let at = SeekFrom::Start(u64::from(index) * BLOCK_BYTES as u64);
+            file.seek(at).and_then(|_| file.read_exact(&mut block)).map_or(Bytes::new(), |()| block.into())
+        };
+        Ok(blocks.map(read).collect())
+    }
+
+    fn mapped(&self) -> Option<Arc<dyn Tier>> {
+        Some(self.mapped.clone())
+    }
+
+    fn torn(&self) -> Vec<Segment> {
+        let is_torn = |segment: &Segment| {
+            fs::metadata(self.path_of(segment)).is_ok_and(|file| file.len() != segment.bytes())
+        };
+        lock(&self.segments).values().copied().filter(is_torn).collect()
+    }
+}

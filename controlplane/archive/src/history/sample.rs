@@ -1,0 +1,41 @@
+//! What one PLC did in ten seconds.
+
+use mbproxy_counters::{COUNTERS, Counters, Kind};
+use prost::Message;
+
+pub const STEP_MS: u64 = 10_000;
+
+/// It is stored, so its fields only grow.
+#[derive(Clone, PartialEq, Message)]
+pub struct Sample {
+    /// When it began, in steps since 1970.
+    #[prost(uint64, tag = "1")]
+    pub step: u64,
+    /// How long it lasted by the node's clock.
+    #[prost(uint64, tag = "2")]
+    pub covered_ms: u64,
+    /// At its end, as the API numbers them.
+    #[prost(int32, tag = "3")]
+    pub link: i32,
+    #[prost(uint64, tag = "4")]
+    pub revision: u64,
+    #[prost(uint64, tag = "5")]
+    pub errors: u64,
+    /// The positions of the counters that are not 0, and for each its growth or, if it is a level, its last value.
+    #[prost(bytes, tag = "6")]
+    pub positions: Vec<u8>,
+    #[prost(uint64, repeated, tag = "7")]
+    pub values: Vec<u64>,
+}
+
+impl Sample {
+    /// Only the counts are filled in.
+    pub fn between(before: &Counters, after: &Counters) -> Self {
+        let values = (0..=u8::MAX).zip(COUNTERS).map(|(position, counter)| {
+            let base = if counter.kind == Kind::Total { *(counter.get)(before) } else { 0 };
+            (position, (counter.get)(after).saturating_sub(base))
+        });
+        let (positions, values) = values.filter(|(_, value)| *value > 0).unzip();
+        Self { positions, values, errors: after.errors().saturating_sub(before.errors()), ..Self::default() }
+    }
+}

@@ -1,0 +1,131 @@
+//! Segments in PostgreSQL, where every replica reads them. It has connections and tables of its own, so that a
+//! long query holds up no change to the fleet.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use mbfleet_blocks::{BLOCK_BYTES, Tier};
+use sqlx::PgPool;
+use sqlx::postgres::PgPoolOptions;
+use tokio::runtime::Handle;
+
+use crate::segment::FORMAT_VERSION;
+use crate::{ArchiveError, Result, Segment, Store};
+
+const TABLES: &str = "
+    SET LOCAL client_min_messages = error;
+    SELECT pg_advisory_xact_lock(7503);
+    CREATE TABLE IF NOT EXISTS archive (version TEXT NOT NULL, identity BIGINT NOT NULL);
+    CREATE TABLE IF NOT EXISTS archive_segments (
+        id BIGINT PRIMARY KEY, name TEXT NOT NULL, from_at BIGINT NOT NULL, until_at BIGINT NOT NULL);
+    CREATE TABLE IF NOT EXISTS archive_blocks (
+        segment BIGINT NOT NULL REFERENCES archive_segments ON DELETE CASCADE,
+        position BIGINT NOT NULL, block BYTEA NOT NULL, PRIMARY KEY (segment, position))";
+const REMOVE: &str = "DELETE FROM archive_segments WHERE id = ANY($1)";
+const MAX_CONNECTIONS: u32 = 4;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Bounds work on a database that freezes half way.
+const MAX_WAIT: Duration = Duration::from_secs(60);
+const BLOCKS_PER_INSERT: usize = 256;
+
+pub struct Postgres {
+    pool: PgPool,
+    runtime: Handle,
+    identity: u64,
+}
+
+impl Postgres {
+    /// Its calls block on this runtime, so they must come from other threads.
+    pub async fn open(url: &str) -> Result<Self> {
+        let options = PgPoolOptions::new().max_connections(MAX_CONNECTIONS).acquire_timeout(CONNECT_TIMEOUT);
+        let pool = options.acquire_slow_threshold(CONNECT_TIMEOUT).connect(url).await?;
+        let mut tx = pool.begin().await?;
+        sqlx::raw_sql(TABLES).execute(&mut *tx).await?;
+        let create = sqlx::query("INSERT INTO archive SELECT $1, $2 WHERE NOT EXISTS (SELECT FROM archive)");
+        create.bind(FORMAT_VERSION).bind(fastrand::i64(..)).execute(&mut *tx).await?;
+        let (version, identity): (String, i64) =
+            sqlx::query_as("SELECT version, identity FROM archive").fetch_one(&mut *tx).await?;
+        if version != FORMAT_VERSION {
+            return Err(ArchiveError::TooNew(version));
+        }
+        tx.commit().await?;
+        Ok(Self { pool, runtime: Handle::current(), identity: identity.cast_unsigned() })
+    }
+
+    fn wait<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let bounded = async { tokio::time::timeout(MAX_WAIT, work).await };
+        self.runtime.block_on(bounded).unwrap_or(Err(sqlx::Error::PoolTimedOut.into()))
+    }
+}
+
+fn time(ms: u64) -> i64 {
+    ms.try_into().unwrap_or(i64::MAX)
+}
+
+impl Store for Postgres {
+    fn identity(&self) -> u64 {
+        self.identity
+    }
+
+    fn list(&self, span_ms: Range<u64>) -> Result<Vec<Segment>> {
+        let query = sqlx::query_scalar(
+            "SELECT name FROM archive_segments WHERE until_at > $1 AND from_at < $2 ORDER BY from_at, id",
+        );
+        let names: Vec<String> = self.wait(async {
+            Ok(query.bind(time(span_ms.start)).bind(time(span_ms.end)).fetch_all(&self.pool).await?)
+        })?;
+        Ok(names.iter().filter_map(|name| name.parse().ok()).collect())
+    }
+
+    /// If another replica has replaced any of them first, nothing is changed.
+    fn add(&self, segment: &Segment, blocks: &[u8], replaces: &[Segment]) -> Result<()> {
+        let (id, replaced) =
+            (segment.id.cast_signed(), Vec::from_iter(replaces.iter().map(|each| each.id.cast_signed())));
+        self.wait(async {
+            let mut tx = self.pool.begin().await?;
+            if sqlx::query(REMOVE).bind(&replaced).execute(&mut *tx).await?.rows_affected() != replaced.len() as u64 {
+                return Err(ArchiveError::Gone);
+            }
+            let insert = sqlx::query("INSERT INTO archive_segments VALUES ($1, $2, $3, $4)").bind(id).bind(segment.to_string());
+            insert.bind(time(segment.from_ms)).bind(time(segment.until_ms)).execute(&mut *tx).await?;
+            for (first, batch) in (0_i64..).step_by(BLOCKS_PER_INSERT).zip(blocks.chunks(BLOCKS_PER_INSERT * BLOCK_BYTES)) {
+                let insert = "INSERT INTO archive_blocks SELECT $1, $2 + n - 1, block FROM UNNEST($3) WITH ORDINALITY AS t (block, n)";
+                let batch: Vec<&[u8]> = batch.chunks(BLOCK_BYTES).collect();
+                sqlx::query(insert).bind(id).bind(first).bind(batch).execute(&mut *tx).await?;
+            }
+            Ok(tx.commit().await?)
+        })
+    }
+
+    fn remove(&self, segment: &Segment) -> Result<()> {
+        self.wait(async {
+            Ok(sqlx::query(REMOVE).bind([segment.id.cast_signed()]).execute(&self.pool).await.map(drop)?)
+        })
+    }
+
+    fn read(&self, segment: &Segment, blocks: Range<u32>) -> Result<Vec<Bytes>> {
+        let query = "SELECT COALESCE(block, '') FROM archive_segments CROSS JOIN generate_series($2, $3 - 1) AS wanted \
+                     LEFT JOIN archive_blocks ON segment = $1 AND position = wanted AND position >= $2 AND position < $3 \
+                     WHERE id = $1 ORDER BY wanted";
+        let query = sqlx::query_scalar(query)
+            .bind(segment.id.cast_signed())
+            .bind(i64::from(blocks.start))
+            .bind(i64::from(blocks.end));
+        let rows: Vec<Vec<u8>> = self.wait(async { Ok(query.fetch_all(&self.pool).await?) })?;
+        if rows.len() == blocks.len() {
+            Ok(rows.into_iter().map(Bytes::from).collect())
+        } else {
+            Err(ArchiveError::Gone)
+        }
+    }
+
+    fn mapped(&self) -> Option<Arc<dyn Tier>> {
+        None
+    }
+
+    fn torn(&self) -> Vec<Segment> {
+        Vec::new()
+    }
+}

@@ -1,0 +1,33 @@
+//! Where segments are kept.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use mbfleet_blocks::Tier;
+
+use crate::{Result, Segment};
+
+pub trait Store: Send + Sync {
+    /// Random, and made with the store.
+    fn identity(&self) -> u64;
+
+    /// The segments that cover any of this time, oldest first.
+    fn list(&self, span_ms: Range<u64>) -> Result<Vec<Segment>>;
+
+    /// Once this has returned, the segment is on disk. A crash may leave those that it `replaces` beside it.
+    fn add(&self, segment: &Segment, blocks: &[u8], replaces: &[Segment]) -> Result<()>;
+
+    fn remove(&self, segment: &Segment) -> Result<()>;
+
+    /// One item for each block, unchecked. A block that is missing is empty.
+    fn read(&self, segment: &Segment, blocks: Range<u32>) -> Result<Vec<Bytes>>;
+
+    /// The tier that reads its segments in place, if they are files.
+    fn mapped(&self) -> Option<Arc<dyn Tier>>;
+
+    /// The segments that can be seen to be damaged without reading them.
+    fn torn(&self) -> Vec<Segment>;
+}
+
+pub(crate) const ALL_TIME: Range<u64> = 0..u64::MAX;

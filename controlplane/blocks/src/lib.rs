@@ -1,0 +1,125 @@
+//! A cache of immutable 4 KiB blocks, in three tiers with one interface.
+//!
+//! This crate is internal. [`Memory`] keeps blocks by ARC, [`Mapped`] reads sealed segment files in place, and
+//! [`Disk`] is a hash table in a file, for a store that is slower than a local disk.
+
+mod arc;
+mod available;
+mod disk;
+mod mapped;
+mod memory;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub use bytes::Bytes;
+
+pub use self::arc::AdaptiveCache;
+pub use self::disk::Disk;
+pub use self::mapped::Mapped;
+pub use self::memory::Memory;
+
+pub const BLOCK_BYTES: usize = 4096;
+const INDEX_BITS: u32 = 20;
+pub const MAX_SEGMENT_BLOCKS: u32 = 1 << INDEX_BITS;
+
+/// Names a block among those of one store: its segment, and its index there.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct BlockNumber(pub u64);
+
+impl BlockNumber {
+    pub fn new(segment: u64, index: u32) -> Self {
+        Self(segment << INDEX_BITS | u64::from(index % MAX_SEGMENT_BLOCKS))
+    }
+
+    fn segment(self) -> u64 {
+        self.0 >> INDEX_BITS
+    }
+
+    fn index(self) -> usize {
+        usize::try_from(self.0 % u64::from(MAX_SEGMENT_BLOCKS)).unwrap_or(0)
+    }
+}
+
+/// No method fails: trouble in a tier is a miss, and the store has the block.
+pub trait Tier: Send + Sync {
+    fn get(&self, number: BlockNumber) -> Option<Bytes>;
+    fn put(&self, number: BlockNumber, block: &[u8]);
+    fn evict(&self, number: BlockNumber);
+    fn stats(&self) -> Stats;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Stats {
+    /// `l1`, `l2` or `l3`.
+    pub tier: &'static str,
+    pub hits: u64,
+    pub misses: u64,
+    /// In blocks, where the tier knows them.
+    pub held: Option<u64>,
+    pub capacity: Option<u64>,
+}
+
+#[derive(Default)]
+struct Tally {
+    hits: AtomicU64,
+    misses: AtomicU64,
+}
+
+impl Tally {
+    fn count(&self, found: Option<Bytes>) -> Option<Bytes> {
+        if found.is_some() { &self.hits } else { &self.misses }.fetch_add(1, Relaxed);
+        found
+    }
+
+    fn stats(&self, tier: &'static str) -> Stats {
+        Stats {
+            tier,
+            hits: self.hits.load(Relaxed),
+            misses: self.misses.load(Relaxed),
+            held: None,
+            capacity: None,
+        }
+    }
+}
+
+/// The tiers, fastest first.
+pub struct Cache(pub Vec<Arc<dyn Tier>>);
+
+impl Cache {
+    /// A block that `is_sound` refuses is evicted, and one that it takes goes into the faster tiers.
+    pub fn get(&self, number: BlockNumber, is_sound: impl Fn(&[u8]) -> bool) -> Option<Bytes> {
+        self.0.iter().enumerate().find_map(|(depth, tier)| {
+            let block = tier.get(number)?;
+            if !is_sound(&block) {
+                tier.evict(number);
+                return None;
+            }
+            self.0[..depth].iter().for_each(|faster| faster.put(number, &block));
+            Some(block)
+        })
+    }
+
+    /// For a block that was read from the store.
+    pub fn put(&self, number: BlockNumber, block: &[u8]) {
+        self.0.iter().for_each(|tier| tier.put(number, block));
+    }
+
+    /// For a block that was written to the store. The first tier is left to those that someone reads.
+    pub fn write_through(&self, number: BlockNumber, block: &[u8]) {
+        self.0.iter().skip(1).for_each(|tier| tier.put(number, block));
+    }
+
+    pub fn evict(&self, number: BlockNumber) {
+        self.0.iter().for_each(|tier| tier.evict(number));
+    }
+
+    pub fn stats(&self) -> Vec<Stats> {
+        self.0.iter().map(|tier| tier.stats()).collect()
+    }
+}
+
+/// A panic ends the process, so no lock is ever found poisoned.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

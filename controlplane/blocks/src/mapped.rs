@@ -1,0 +1,82 @@
+//! L2: sealed segment files, read in place. The kernel's page cache decides what stays in memory.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use lru::LruCache;
+use memmap2::Mmap;
+
+use crate::{BLOCK_BYTES, BlockNumber, Bytes, Stats, Tally, Tier, lock};
+
+/// Each takes a descriptor.
+const MAX_MAPPINGS: usize = 256;
+
+pub struct Mapped {
+    state: Mutex<State>,
+    tally: Tally,
+}
+
+struct State {
+    paths: HashMap<u64, PathBuf>,
+    mappings: LruCache<u64, Arc<(File, Bytes)>>,
+}
+
+impl Default for Mapped {
+    fn default() -> Self {
+        let state = State { paths: HashMap::new(), mappings: LruCache::unbounded() };
+        Self { state: Mutex::new(state), tally: Tally::default() }
+    }
+}
+
+impl Mapped {
+    /// The file must be sealed: nothing writes to it or shortens it from now on.
+    pub fn add(&self, segment: u64, path: PathBuf) {
+        lock(&self.state).paths.insert(segment, path);
+    }
+
+    pub fn forget(&self, segment: u64) {
+        let mut state = lock(&self.state);
+        state.paths.remove(&segment);
+        state.mappings.pop(&segment);
+    }
+
+    fn mapping(&self, segment: u64) -> Option<Arc<(File, Bytes)>> {
+        let mut state = lock(&self.state);
+        if let Some(mapping) = state.mappings.get(&segment) {
+            return Some(Arc::clone(mapping));
+        }
+        let file = File::open(state.paths.get(&segment)?).ok()?;
+        // SAFETY: a mapping is sound while its file does not change. A segment is written under another name
+        // and never opened for writing again, in a folder that this process has locked and only its user can
+        // enter. Removing it leaves the mapping valid. If someone shortens it all the same, `get` notices
+        // before it touches the missing pages.
+        #[expect(unsafe_code, reason = "there is no safe way to map a file")]
+        let mapped = unsafe { Mmap::map(&file) }.ok()?;
+        let mapping = Arc::new((file, Bytes::from_owner(mapped)));
+        if state.mappings.len() == MAX_MAPPINGS {
+            state.mappings.pop_lru();
+        }
+        state.mappings.put(segment, Arc::clone(&mapping));
+        Some(mapping)
+    }
+}
+
+impl Tier for Mapped {
+    fn get(&self, number: BlockNumber) -> Option<Bytes> {
+        let (start, end) = (number.index() * BLOCK_BYTES, (number.index() + 1) * BLOCK_BYTES);
+        self.tally.count(self.mapping(number.segment()).and_then(|mapping| {
+            let (file, bytes) = &*mapping;
+            (end <= bytes.len() && end as u64 <= file.metadata().ok()?.len()).then(|| bytes.slice(start..end))
+        }))
+    }
+
+    fn put(&self, _: BlockNumber, _: &[u8]) {}
+
+    fn evict(&self, _: BlockNumber) {}
+
+    fn stats(&self) -> Stats {
+        self.tally.stats("l2")
+    }
+}
