@@ -10,6 +10,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use mbproxy_api::Figures;
 use mbproxy_api::v1::{
     ApplyConfigRequest, ConfigFile, CreateTokenRequest, GetCountersRequest, ListNodesRequest, NodeState,
     PlcCounters,
@@ -21,7 +22,7 @@ use tokio::time::{Instant, sleep};
 use self::plant::{NODES, Plant};
 use self::ports::Ports;
 use self::programs::Programs;
-use crate::fleet::{Client, ContextArgs, Figures, Stub};
+use crate::fleet::{Client, ContextArgs, Stub};
 use crate::output::{self, Reader};
 
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -100,12 +101,13 @@ async fn show(folder: &Path, programs: &mut Programs) -> anyhow::Result<()> {
 
     let (mbctl, folder, first) = (programs::own_name(), folder.display(), plant.first_address());
     output::print(format_args!(
-        "{}\nmbfleet is at {grpc}, with metrics at http://{http}/metrics\nThe proxies' status pages are {}\n
+        "{}\nmbfleet is at {grpc}, and the fleet page at http://{http}/\nThe proxies' status pages are {}\n
 In another terminal, try:
 
   export MBCTL_CONTEXT={folder}/fleet/admin
   {mbctl} top
   {mbctl} read {first} 1072
+  {mbctl} tap --plc press-1
   {mbctl} nodes
   {mbctl} diff -f {folder}/better.json
   {mbctl} apply -f {folder}/better.json --soak 5s

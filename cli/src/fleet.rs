@@ -1,26 +1,31 @@
 //! The commands that talk to `mbfleet`. They use nothing but its public API.
 
 mod access;
+mod api;
 mod apply;
 mod audit;
-mod check;
+mod capture;
+pub(crate) mod check;
 mod client;
 mod counters;
 mod diff;
 mod flush;
 mod follow;
+mod history;
 mod nodes;
 mod revision;
 mod rollout;
+mod tap;
 mod top;
 
 use std::process::ExitCode;
 
 use mbproxy_api::v1::{Filter, Page};
 
+pub(crate) use self::api::{Api, Remote};
 pub(crate) use self::client::{Client, ContextArgs, Stub};
-pub(crate) use self::counters::Figures;
-use crate::output::Format;
+use crate::cache::{self, CacheArgs};
+use crate::output::{self, Format, Output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -44,11 +49,12 @@ pub(crate) enum Command {
         after_help = "Keys: left and right choose the column, r reverses, up and down scroll, q quits."
     )]
     Top(FilterArgs),
+    Tap(tap::Args),
+    Capture(capture::Args),
+    History(history::Args),
     /// Empty the proxies' caches; it fails if a node does not answer
     #[command(after_help = "Examples:\n  mbctl flush\n  mbctl flush --plc press-1")]
     Flush(FilterArgs),
-    /// Test each hop from the context to the PLCs, and say how to fix what fails
-    Check,
     /// Make join tokens for proxies
     #[command(subcommand)]
     Token(access::TokenCommand),
@@ -79,6 +85,17 @@ impl From<FilterArgs> for Filter {
 }
 
 #[derive(clap::Args)]
+pub(crate) struct PlcArgs {
+    /// Which PLC
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    plc: String,
+
+    /// Only on this node [default: on each that serves it]
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    node: Option<String>,
+}
+
+#[derive(clap::Args)]
 pub(crate) struct PageArgs {
     /// At most this many
     #[arg(long, value_name = "COUNT", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=1000))]
@@ -89,29 +106,43 @@ pub(crate) struct PageArgs {
     before: Option<u64>,
 }
 
-impl From<PageArgs> for Option<Page> {
+impl From<PageArgs> for Page {
     fn from(args: PageArgs) -> Self {
-        Some(Page { limit: args.limit, before: args.before.unwrap_or(0) })
+        Self { limit: args.limit, before: args.before.unwrap_or(0) }
     }
 }
 
-pub(crate) async fn run(command: Command, context: ContextArgs, format: Format) -> anyhow::Result<ExitCode> {
-    let connect = async || Client::connect(&context).await;
+pub(crate) async fn run(
+    command: Command,
+    context: ContextArgs,
+    cache: CacheArgs,
+    form: Output,
+) -> anyhow::Result<ExitCode> {
+    let mut api = cache::connect(context, cache)?;
+    let outcome = dispatch(&mut api, command, form).await;
+    api.close().await.iter().for_each(output::remark);
+    outcome
+}
+
+async fn dispatch(api: &mut impl Api, command: Command, form: Output) -> anyhow::Result<ExitCode> {
+    let format = Format::from(form);
     match command {
-        Command::Check => return check::run(&context, format).await,
-        Command::Diff(args) => return diff::run(&mut connect().await?, args, format).await,
-        Command::Apply(args) => return apply::run(&mut connect().await?, args, format).await,
-        Command::Rollout(command) => return rollout::run(&mut connect().await?, command, format).await,
-        Command::Revision(command) => revision::run(&mut connect().await?, command, format).await,
-        Command::Nodes => nodes::run(&mut connect().await?, format).await,
-        Command::Plcs(filter) => counters::list_plcs(&mut connect().await?, filter.into(), format).await,
-        Command::Counters(args) => counters::run(connect().await?, args, format).await,
-        Command::Top(filter) => top::run(connect().await?, filter.into(), format).await,
-        Command::Flush(filter) => flush::run(&mut connect().await?, filter.into(), format).await,
-        Command::Token(command) => access::token(&mut connect().await?, command, format).await,
-        Command::User(command) => access::user(&mut connect().await?, command, format).await,
-        Command::Revoke(args) => access::revoke(&mut connect().await?, args, format).await,
-        Command::Audit(page) => audit::run(&mut connect().await?, page, format).await,
+        Command::Diff(args) => return diff::run(api.live().await?, args, format).await,
+        Command::Apply(args) => return apply::run(api.changing().await?, args, format).await,
+        Command::Rollout(command) => return rollout::run(api, command, format).await,
+        Command::Revision(command) => revision::run(api, command, format).await,
+        Command::Nodes => nodes::run(api, format).await,
+        Command::Plcs(filter) => counters::list_plcs(api, filter.into(), format).await,
+        Command::Counters(args) => counters::run(api, args, format).await,
+        Command::Top(filter) => top::run(api.live().await?.clone(), filter.into(), format).await,
+        Command::Tap(args) => tap::run(api.live().await?, args, format).await,
+        Command::Capture(args) => capture::run(api, args, format).await,
+        Command::History(args) => history::run(api.live().await?, args, form).await,
+        Command::Flush(filter) => flush::run(api.live().await?, filter.into(), format).await,
+        Command::Token(command) => access::token(api.live().await?, command, format).await,
+        Command::User(command) => access::user(api.live().await?, command, format).await,
+        Command::Revoke(args) => access::revoke(api.live().await?, args, format).await,
+        Command::Audit(page) => audit::run(api.live().await?, page, format).await,
     }
     .map(|()| ExitCode::SUCCESS)
 }

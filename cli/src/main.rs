@@ -1,5 +1,7 @@
 //! `mbctl`, the operator's tool. Each command has a module of its own.
 
+mod cache;
+mod completions;
 mod config_file;
 mod demo;
 mod fleet;
@@ -14,8 +16,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
+use crate::cache::CacheArgs;
 use crate::fleet::ContextArgs;
-use crate::output::Format;
+use crate::output::Output;
 
 const EXAMPLES: &str = "Examples:
   mbctl demo                     a whole fleet on this machine, to try things on
@@ -30,9 +33,12 @@ struct Cli {
     #[command(flatten)]
     context: ContextArgs,
 
+    #[command(flatten)]
+    cache: CacheArgs,
+
     /// How results are written to standard output
     #[arg(short, long, global = true, value_name = "FORMAT", default_value = "table", display_order = 1000)]
-    output: Format,
+    output: Output,
 
     #[command(subcommand)]
     command: Command,
@@ -51,6 +57,15 @@ enum Command {
     Schema,
     #[command(flatten)]
     Fleet(fleet::Command),
+    /// Test each hop from the context to the PLCs, and say how to fix what fails
+    Check,
+    /// Show or empty what mbctl remembers between its runs
+    #[command(subcommand)]
+    Cache(cache::Command),
+    #[command(hide = true)]
+    CompleteNames {
+        words: Vec<String>,
+    },
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  mbctl completions bash > /etc/bash_completion.d/mbctl")]
     Completions {
@@ -60,7 +75,11 @@ enum Command {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let Cli { context, output, command } = Cli::parse();
+    let Cli { context, cache, output: form, command } = Cli::parse();
+    if form == Output::Csv && !matches!(command, Command::Fleet(fleet::Command::History(_))) {
+        Cli::command().error(clap::error::ErrorKind::InvalidValue, "only history has -o csv").exit();
+    }
+    let output = form.into();
     // As with diff(1), 1 means that there are differences.
     let failure = if matches!(command, Command::Fleet(fleet::Command::Diff(_))) { 2 } else { 1 };
     let outcome = match command {
@@ -71,19 +90,19 @@ async fn main() -> ExitCode {
         Command::Validate(args) => validate::run(&args, output),
         Command::Import(args) => import::run(&args),
         Command::Schema => print(mbproxy_config::json_schema().as_bytes()),
-        Command::Fleet(command) => fleet::run(command, context, output).await,
-        Command::Completions { shell } => completions(shell),
+        Command::Fleet(command) => fleet::run(command, context, cache, form).await,
+        Command::Check if cache.offline => {
+            Err(anyhow::anyhow!("this needs the fleet, and --offline keeps mbctl from asking it"))
+        }
+        Command::Check => fleet::check::run(&context, output).await,
+        Command::Cache(command) => cache::run(&command, output),
+        Command::CompleteNames { words } => completions::names(&words, context).await,
+        Command::Completions { shell } => print(completions::script(shell, Cli::command()).as_bytes()),
     };
     outcome.unwrap_or_else(|error| {
         output::remark(format_args!("error: {error:#}"));
         ExitCode::from(failure)
     })
-}
-
-fn completions(shell: Shell) -> anyhow::Result<ExitCode> {
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "mbctl", &mut script);
-    print(&script)
 }
 
 fn print(bytes: &[u8]) -> anyhow::Result<ExitCode> {

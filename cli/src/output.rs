@@ -6,15 +6,25 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
+pub(crate) use mbproxy_api::word;
 use serde::Serialize;
 
 /// What a table shows where there is nothing to say.
 pub(crate) const NOTHING: &str = "-";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Format {
     Table,
     Json,
+}
+
+/// What `-o` takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Output {
+    Table,
+    Json,
+    /// Only for history
+    Csv,
 }
 
 /// Whether anyone still reads standard output. One who has gone, such as `head`, is no error.
@@ -22,6 +32,12 @@ pub(crate) enum Format {
 pub(crate) enum Reader {
     Present,
     Gone,
+}
+
+impl From<Output> for Format {
+    fn from(output: Output) -> Self {
+        if output == Output::Json { Self::Json } else { Self::Table }
+    }
 }
 
 impl Format {
@@ -55,6 +71,14 @@ pub(crate) fn print_bytes(bytes: &[u8]) -> io::Result<Reader> {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(Reader::Gone),
         outcome => outcome.map(|()| Reader::Present),
     }
+}
+
+/// For a result that is too large to be put together first.
+pub(crate) fn stream(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    write(&mut out)
+        .and_then(|()| out.flush())
+        .or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
 }
 
 pub(crate) fn remark(text: impl Display) {
@@ -106,11 +130,21 @@ pub(crate) fn or_nothing(value: Option<impl Display>) -> String {
 
 /// RFC 3339 in UTC, or nothing for the API's "never".
 pub(crate) fn timestamp(unix_ms: u64) -> Option<String> {
-    const YEAR_10000_MS: u64 = 253_402_300_800_000;
-    let time = (1..YEAR_10000_MS)
-        .contains(&unix_ms)
-        .then(|| SystemTime::UNIX_EPOCH + Duration::from_millis(unix_ms))?;
-    Some(humantime::format_rfc3339_seconds(time).to_string())
+    Some(humantime::format_rfc3339_seconds(moment(Duration::from_millis(unix_ms))?).to_string())
+}
+
+pub(crate) fn precise_timestamp(unix_us: u64) -> Option<String> {
+    Some(humantime::format_rfc3339_micros(moment(Duration::from_micros(unix_us))?).to_string())
+}
+
+fn moment(since_1970: Duration) -> Option<SystemTime> {
+    const YEAR_10000: Duration = Duration::from_secs(253_402_300_800);
+    (!since_1970.is_zero() && since_1970 < YEAR_10000).then(|| SystemTime::UNIX_EPOCH + since_1970)
+}
+
+/// The API has only doubles, but the counter `key` should read as `3` and not as `3.0`, unless it is a time.
+pub(crate) fn number(key: &str, value: f64) -> serde_json::Value {
+    value.to_string().parse::<u64>().ok().filter(|_| !key.ends_with("Ms")).map_or(value.into(), Into::into)
 }
 
 /// "45s", "12m", "3d": the largest unit that it has two of.
@@ -121,9 +155,4 @@ pub(crate) fn rough(ms: u64) -> String {
         .find(|(size, _)| seconds >= 2 * size)
         .unwrap_or((1, "s"));
     format!("{}{unit}", seconds / size)
-}
-
-/// `NODE_STATE_NOT_JOINED` as "not-joined", given the prefix `NODE_STATE_`.
-pub(crate) fn word(constant: &str, prefix: &str) -> String {
-    constant.trim_start_matches(prefix).to_lowercase().replace('_', "-").replace("unspecified", "unknown")
 }

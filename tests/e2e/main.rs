@@ -4,11 +4,14 @@
 
 mod admin;
 mod cli;
+mod cli_cache;
 mod fleet;
+mod history;
 mod identity;
 mod lifecycle;
 mod reload;
 mod replicas;
 mod rollouts;
 mod sites;
+mod tap;
 mod traffic;

@@ -59,6 +59,31 @@ fn any_replica_serves_any_call_for_a_node_held_by_another() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
+fn tap_capture_and_history_cross_between_replicas() {
+    let (_relay, url) = database();
+    let [mut holder, mut other] = two_replicas(&url);
+    let cache_file = other.folder.path().join("blocks").display().to_string();
+    other
+        .server
+        .arguments
+        .extend(["--cache-file", &cache_file, "--cache-file-size", "1MiB"].map(str::to_owned));
+    other.server.start();
+    let _plant = Plant::of(&other, vec![join_at(&other, "node-0", &holder)]);
+
+    assert_eq!(other.json("tap --plc plc-0 --count 1")["read"]["values"], json!([10]));
+    let capture = other.json("capture --plc plc-0 --for 1s");
+    assert!(
+        capture["packets"].as_u64() > Some(8) && holder.json("capture list")["captures"] == json!([capture])
+    );
+    let samples = crate::history::await_samples(&other, 1);
+    holder.server.kill();
+    other.server.start();
+    assert!(crate::history::samples(&other).starts_with(&samples));
+    assert!(other.server.metric(r#"mbfleet_block_cache_hits_total{tier="l3"}"#) > 0);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
 fn killing_the_replica_that_drives_a_rollout_loses_nothing() {
     let (_relay, url) = database();
     let mut replicas = two_replicas(&url);

@@ -1,8 +1,9 @@
-"""A pymodbus server and a real mbproxy in front of it, both on loopback."""
+"""A pymodbus server, a real mbproxy in front of it, and a browser, all on loopback."""
 
 import asyncio
 import json
 import os
+import shutil
 import socket
 import subprocess
 import threading
@@ -12,17 +13,22 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import expect, sync_playwright
 from pymodbus.client import ModbusTcpClient
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 HOST = "127.0.0.1"
 PATIENCE = 20
+MARKUP = '<img src=x onerror="window.hacked=1"> & \\ "Öfen"'
 TAGS = [
     {"Address": 1072, "Width": 16, "CacheTtlMs": 60000},
     {"Address": 1032, "Width": 32, "As": "Integer"},
     {"Address": 1040, "Width": 32, "As": "Integer", "WordOrder": "HighFirst"},
 ]
+
+
+expect.set_options(timeout=PATIENCE * 1000)
 
 
 def program(name):
@@ -131,3 +137,16 @@ def names():
 def proxy(tmp_path, device_port, names):
     with Proxy(tmp_path, {"Host": HOST, "Port": device_port}, names) as proxy:
         yield proxy
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def page():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        yield browser.new_page()
+        browser.close()

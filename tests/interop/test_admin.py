@@ -1,28 +1,14 @@
 """The status page in a real browser, and the metrics in Prometheus's own parser."""
 
-import shutil
-
 import pytest
-from conftest import PATIENCE
-from playwright.sync_api import expect, sync_playwright
+from conftest import MARKUP
+from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
-
-NAME = '<img src=x onerror="window.hacked=1"> & \\ "Öfen"'
-
-expect.set_options(timeout=PATIENCE * 1000)
 
 
 @pytest.fixture
 def names():
-    return [NAME, "second"]
-
-
-@pytest.fixture
-def page():
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        yield browser.new_page()
-        browser.close()
+    return [MARKUP, "second"]
 
 
 def poll(proxy, times):
@@ -42,7 +28,7 @@ def test_page_refreshes_itself_shows_names_as_text_and_loads_nothing_else(proxy,
     poll(proxy, 4)
     expect(row).to_contain_text("Cache: 75%")
     expect(row).to_contain_text("connected")
-    expect(row.locator("th")).to_have_text(NAME)
+    expect(row.locator("th")).to_have_text(MARKUP)
     assert (page.evaluate("window.hacked"), requested, complaints) == (None, {proxy.url + "/"}, [])
 
 
@@ -60,5 +46,5 @@ def test_prometheus_reads_the_metrics(proxy):
     hits = families["mbproxy_cache_hits"]
     assert (hits.type, {s.labels["plc"]: s.value for s in hits.samples}) == (
         "counter",
-        {NAME: 3, "second": 0},
+        {MARKUP: 3, "second": 0},
     )

@@ -49,29 +49,48 @@ def test_health_service_answers_only_with_a_certificate(context):
         check_health(context)
 
 
-def test_top_sorts_and_gives_the_terminal_back(context, tmp_path):
-    def tmux(*words):
+@pytest.fixture
+def tmux(tmp_path):
+    def run(*words):
         command = ["tmux", "-S", tmp_path / "socket", "-f", "/dev/null", *words]
         return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=True).stdout
 
+    yield run
+    run("kill-server")
+
+
+def test_top_sorts_and_gives_the_terminal_back(context, tmux):
     def plcs():
         return re.findall(r"^(\S+) +hall-. +connected", tmux("capture-pane", "-p"), re.MULTILINE)
 
     line = f"{program('mbctl')} --context {context} top; echo ended with $?; sleep {PATIENCE}"
     tmux("new-session", "-d", "-x", "80", "-y", "24", "sh", "-c", line)
-    try:
-        eventually(lambda: len(plcs()) == 4)
-        tmux("send-keys", *["Left"] * 4)
-        eventually(lambda: plcs() == ["oven-1", "oven-2", "press-1", "press-2"])
-        tmux("send-keys", "r")
-        eventually(lambda: plcs() == ["press-2", "press-1", "oven-2", "oven-1"])
-        tmux("send-keys", "q")
-        eventually(lambda: tmux("capture-pane", "-p").strip() == "ended with 0")
-    finally:
-        tmux("kill-server")
+    eventually(lambda: len(plcs()) == 4)
+    tmux("send-keys", *["Left"] * 4)
+    eventually(lambda: plcs() == ["oven-1", "oven-2", "press-1", "press-2"])
+    tmux("send-keys", "r")
+    eventually(lambda: plcs() == ["press-2", "press-1", "oven-2", "oven-1"])
+    tmux("send-keys", "q")
+    eventually(lambda: tmux("capture-pane", "-p").strip() == "ended with 0")
 
 
-def test_bash_completes_commands():
-    script = f"source <({program('mbctl')} completions bash); COMP_WORDS=(mbctl rollout u); COMP_CWORD=2"
-    command = ["bash", "-c", script + '; _mbctl mbctl u rollout; echo "${COMPREPLY[@]}"']
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "undo\n"
+@pytest.mark.parametrize(
+    "shell, setup",
+    [
+        ("bash --norc", "source <(mbctl completions bash)"),
+        ("zsh -f", "autoload compinit; compinit -u -D; source <(mbctl completions zsh)"),
+        ("fish --no-config --private", "mbctl completions fish | source"),
+    ],
+)
+def test_shell_completes_commands_and_names(context, tmux, shell, setup):
+    folder = Path(program("mbctl")).parent
+    tmux("new-session", "-d", f"PATH={folder}:$PATH HISTFILE= MBCTL_CONTEXT={context} exec {shell}")
+    tmux("send-keys", setup, "Enter")
+    for typed, completed in [
+        ("rollout u", "rollout undo"),
+        ("tap --plc ov", "tap --plc oven-"),
+        ("flush --node h", "flush --node hall-"),
+        ("revision show ", "revision show 1"),
+    ]:
+        tmux("send-keys", "C-u", f"mbctl {typed}", "Tab")
+        eventually(lambda completed=completed: completed in tmux("capture-pane", "-p"))

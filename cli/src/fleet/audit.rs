@@ -8,8 +8,10 @@ use super::client::{Client, Stub};
 use crate::output::{Format, or_nothing, table, timestamp};
 
 pub(super) async fn run(client: &mut Client, page: PageArgs, format: Format) -> anyhow::Result<()> {
-    let entries =
-        client.call(ListAuditEntriesRequest { page: page.into() }, Stub::list_audit_entries).await?.entries;
+    let entries = client
+        .call(ListAuditEntriesRequest { page: Some(page.into()) }, Stub::list_audit_entries)
+        .await?
+        .entries;
     let listed = entries.iter().map(|AuditEntry { number, at_unix_ms, actor, action, detail }| {
         json!({"number": number, "at": timestamp(*at_unix_ms), "actor": actor, "action": action, "detail": detail})
     });

@@ -10,8 +10,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::client::{Client, ContextArgs, Stub};
-use super::{Figures, nodes};
+use super::nodes;
 use crate::output::{Format, count, one_line, rough, word};
+use mbproxy_api::Figures;
 
 const MAX_CLOCK_SKEW_MS: u64 = 5000;
 
@@ -51,7 +52,7 @@ impl Findings {
     }
 }
 
-pub(super) async fn run(args: &ContextArgs, format: Format) -> anyhow::Result<ExitCode> {
+pub(crate) async fn run(args: &ContextArgs, format: Format) -> anyhow::Result<ExitCode> {
     let mut findings = Findings::default();
     check(args, &mut findings).await;
     let is_fine = findings.0.iter().all(|finding| finding.ok);

@@ -9,7 +9,7 @@ use mbproxy_api::v1::operator_service_client::OperatorServiceClient;
 use mbproxy_api::{Context, MAX_RESPONSE_BYTES, explain, now_unix_ms, with_deadline};
 use mbproxy_config::Target;
 use tonic::transport::Channel;
-use tonic::{Code, Request, Response, Status};
+use tonic::{Code, Request, Response, Status, Streaming};
 
 pub(crate) type Stub = OperatorServiceClient<Channel>;
 
@@ -29,7 +29,7 @@ pub(crate) struct ContextArgs {
 }
 
 impl ContextArgs {
-    pub(super) fn load(&self) -> anyhow::Result<(PathBuf, Context)> {
+    pub(crate) fn load(&self) -> anyhow::Result<(PathBuf, Context)> {
         let default = || dirs::config_dir().map(|folder| folder.join("mbctl"));
         let folder =
             self.context.clone().or_else(default).context("there is no context; give --context DIR")?;
@@ -46,6 +46,7 @@ impl ContextArgs {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Client {
     pub(super) context: Context,
     pub(super) stub: Stub,
@@ -131,4 +132,11 @@ impl Client {
         Ok(with_deadline(LONG_DEADLINE, message, async |request| method(&mut self.stub, request).await)
             .await?)
     }
+}
+
+/// The next part of a file, which is given up on like a call if it does not come.
+pub(super) async fn next_part<P>(parts: &mut Streaming<P>) -> Result<Option<P>, CallError> {
+    let stalled =
+        |_| Status::deadline_exceeded(format!("mbfleet sent nothing for {} s", LONG_DEADLINE.as_secs()));
+    Ok(tokio::time::timeout(LONG_DEADLINE, parts.message()).await.map_err(stalled)??)
 }

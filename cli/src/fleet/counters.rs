@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mbproxy_api::v1::{CountersSample, Filter, GetCountersRequest, PlcCounters, WatchCountersRequest};
+use mbproxy_api::Figures;
+use mbproxy_api::v1::{CountersSample, Filter, PlcCounters, WatchCountersRequest};
 use serde_json::{Value, json};
 use tonic::Streaming;
 
-use super::FilterArgs;
 use super::client::{CallError, Client, Stub};
-use crate::output::{self, Format, Reader, or_nothing, table, timestamp, word};
+use super::{Api, FilterArgs};
+use crate::output::{self, Format, Reader, or_nothing, table, timestamp};
 
 const REDIAL_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -27,41 +28,6 @@ pub(crate) struct Args {
     /// Print a sample every second, until Ctrl-C
     #[arg(short, long)]
     watch: bool,
-}
-
-/// The figures that people look at first.
-pub(crate) struct Figures<'a>(pub(crate) &'a PlcCounters);
-
-impl Figures<'_> {
-    pub(crate) fn total(&self, key: &str) -> Option<f64> {
-        self.0.counters.get(key).copied()
-    }
-
-    pub(super) fn rate(&self, key: &str) -> Option<f64> {
-        self.0.rates.get(key).copied()
-    }
-
-    pub(super) fn errors(&self) -> Option<f64> {
-        let totals = self.0.device_exceptions.values().chain(self.0.proxy_exceptions.values());
-        self.total("requestCount").map(|_| totals.fold(0.0, |sum, total| sum + *total as f64))
-    }
-
-    pub(super) fn hit_percent(&self) -> Option<f64> {
-        let (hits, misses) = (self.total("cacheHitCount")?, self.total("cacheMissCount")?);
-        (hits + misses > 0.0).then(|| 100.0 * hits / (hits + misses))
-    }
-
-    pub(super) fn state(&self) -> String {
-        match (self.0.live, self.0.listening) {
-            (false, _) => "offline".to_owned(),
-            (true, false) => "recovering".to_owned(),
-            (true, true) => word(self.0.link().as_str_name(), "LINK_STATE_"),
-        }
-    }
-
-    pub(super) fn is_failing(&self) -> bool {
-        !self.0.live || !self.0.listening || mbproxy_counters::LinkState::from(self.0.link()).is_failing()
-    }
 }
 
 /// Samples, from one replica after another if need be.
@@ -98,16 +64,12 @@ async fn open(client: &mut Client, filter: &Filter) -> Result<Streaming<Counters
     client.call(WatchCountersRequest { filter: Some(filter.clone()) }, Stub::watch_counters).await
 }
 
-pub(super) async fn run(mut client: Client, args: Args, format: Format) -> anyhow::Result<()> {
+pub(super) async fn run(api: &mut impl Api, args: Args, format: Format) -> anyhow::Result<()> {
     if !args.watch {
-        print(
-            &client.call(GetCountersRequest { filter: Some(args.filter.into()) }, Stub::get_counters).await?,
-            "",
-            format,
-        )?;
-        return Ok(());
+        return Ok(print(&api.counters(args.filter.into()).await?, "", format).map(drop)?);
     }
-    let (mut watch, mut was_connected) = (Watch::start(client, args.filter.into()).await?, true);
+    let (mut watch, mut was_connected) =
+        (Watch::start(api.live().await?.clone(), args.filter.into()).await?, true);
     loop {
         let outcome = watch.next().await;
         match &outcome {
@@ -120,8 +82,8 @@ pub(super) async fn run(mut client: Client, args: Args, format: Format) -> anyho
     }
 }
 
-pub(super) async fn list_plcs(client: &mut Client, filter: Filter, format: Format) -> anyhow::Result<()> {
-    let plcs = client.call(GetCountersRequest { filter: Some(filter) }, Stub::get_counters).await?.plcs;
+pub(super) async fn list_plcs(api: &mut impl Api, filter: Filter, format: Format) -> anyhow::Result<()> {
+    let plcs = api.counters(filter).await?.plcs;
     let row = |plc: &PlcCounters| {
         let PlcCounters { plc: name, node, listen, device, error, .. } = plc.clone();
         [
@@ -185,7 +147,7 @@ fn row(plc: &PlcCounters) -> [String; 10] {
         or_nothing(figures.total("coalescedHitCount")),
         or_nothing(figures.hit_percent().map(|percent| format!("{percent:.0}%"))),
         or_nothing(figures.errors()),
-        or_nothing(figures.total("lastRoundTripMs").filter(|ms| *ms > 0.0).map(|ms| format!("{ms:.1} ms"))),
+        or_nothing(figures.round_trip_ms().map(|ms| format!("{ms:.1} ms"))),
     ]
 }
 
@@ -194,15 +156,6 @@ fn plc_json(plc: &PlcCounters) -> Value {
     json!({"name": plc.plc, "node": plc.node, "state": Figures(plc).state(), "listen": plc.listen, "device": plc.device, "error": error})
 }
 
-/// The API has only doubles, but a count should read as `3` and not as `3.0`.
 fn whole_numbers(counters: &BTreeMap<String, f64>) -> Value {
-    let number = |key: &str, value: f64| {
-        value
-            .to_string()
-            .parse::<u64>()
-            .ok()
-            .filter(|_| !key.ends_with("Ms"))
-            .map_or(json!(value), Value::from)
-    };
-    Value::Object(counters.iter().map(|(key, value)| (key.clone(), number(key, *value))).collect())
+    Value::Object(counters.iter().map(|(key, value)| (key.clone(), output::number(key, *value))).collect())
 }

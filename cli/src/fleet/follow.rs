@@ -81,7 +81,10 @@ pub(super) async fn to_end(
 async fn poll(client: &mut Client, revision: u64, format: Format) -> anyhow::Result<GetRolloutResponse> {
     let (mut after_event, mut lost_at) = (0, None);
     loop {
-        match client.call(GetRolloutRequest { revision, after_event }, Stub::get_rollout).await {
+        match client
+            .call(GetRolloutRequest { revision, after_event, node: String::new() }, Stub::get_rollout)
+            .await
+        {
             Ok(status) => {
                 status.events.iter().for_each(|event| format.progress(describe(event)));
                 (after_event, lost_at) =

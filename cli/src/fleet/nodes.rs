@@ -1,14 +1,14 @@
 //! `mbctl nodes`.
 
 use mbproxy_api::now_unix_ms;
-use mbproxy_api::v1::{ListNodesRequest, Node};
+use mbproxy_api::v1::Node;
 use serde_json::{Value, json};
 
-use super::client::{Client, Stub};
+use super::Api;
 use crate::output::{Format, or_nothing, rough, table, timestamp, word};
 
-pub(super) async fn run(client: &mut Client, format: Format) -> anyhow::Result<()> {
-    let nodes = client.call(ListNodesRequest {}, Stub::list_nodes).await?.nodes;
+pub(super) async fn run(api: &mut impl Api, format: Format) -> anyhow::Result<()> {
+    let nodes = api.nodes().await?.nodes;
     let headings = ["NAME", "STATE", "PLCS", "WANTED", "RUNNING", "VERSION", "LAST CONTACT", "NOTE"];
     format.print(&json!({"nodes": Vec::from_iter(nodes.iter().map(as_json))}), |_| {
         table(headings, nodes.iter().map(row))

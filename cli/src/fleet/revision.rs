@@ -1,11 +1,10 @@
 //! `mbctl revision`: the configs that have been applied.
 
-use mbproxy_api::v1::{GetRevisionRequest, ListRevisionsRequest, ListRevisionsResponse, Revision};
+use mbproxy_api::v1::{ListRevisionsResponse, Revision};
 use mbproxy_config::Source;
 use serde_json::{Value, json};
 
-use super::PageArgs;
-use super::client::{Client, Stub};
+use super::{Api, PageArgs};
 use crate::output::{self, Format, or_nothing, table, timestamp};
 
 #[derive(clap::Subcommand)]
@@ -21,11 +20,10 @@ pub(crate) enum Command {
     },
 }
 
-pub(super) async fn run(client: &mut Client, command: Command, format: Format) -> anyhow::Result<()> {
+pub(super) async fn run(api: &mut impl Api, command: Command, format: Format) -> anyhow::Result<()> {
     match command {
         Command::List(page) => {
-            let ListRevisionsResponse { revisions, head } =
-                client.call(ListRevisionsRequest { page: page.into() }, Stub::list_revisions).await?;
+            let ListRevisionsResponse { revisions, head } = api.revisions(page.into()).await?;
             let row = |revision: &Revision| {
                 let number = format!("{}{}", revision.number, if revision.number == head { "*" } else { "" });
                 [
@@ -41,14 +39,13 @@ pub(super) async fn run(client: &mut Client, command: Command, format: Format) -
             })?
         }
         Command::Show { revision } => {
-            let shown = client
-                .call_with_config(GetRevisionRequest { number: revision.unwrap_or(0) }, Stub::get_revision)
-                .await?;
+            let mut contents = Vec::new();
+            let revision = api.text(revision.unwrap_or(0), &mut contents).await?;
             if format == Format::Table {
-                output::print_bytes(&shown.contents)?
+                output::print_bytes(&contents)?
             } else {
-                let mut value = as_json(&shown.revision.unwrap_or_default());
-                value["text"] = Source::from_bytes("the revision".to_owned(), &shown.contents)?.text().into();
+                let mut value = as_json(&revision);
+                value["text"] = Source::from_bytes("the revision".to_owned(), &contents)?.text().into();
                 format.print(&value, |_| "")?
             }
         }

@@ -3,14 +3,14 @@
 use std::process::ExitCode;
 
 use mbproxy_api::v1::{
-    GetRolloutRequest, GetRolloutResponse, ListRolloutsRequest, Rollout, RolloutState, RolloutStep,
-    SteerRolloutRequest, UndoRolloutRequest,
+    GetRolloutRequest, GetRolloutResponse, Rollout, RolloutState, RolloutStep, SteerRolloutRequest,
+    UndoRolloutRequest,
 };
 use serde_json::{Value, json};
 
-use super::client::{Client, Stub};
-use super::{PageArgs, follow};
-use crate::output::{Format, one_line, or_nothing, table, timestamp, word};
+use super::client::Stub;
+use super::{Api, PageArgs, follow};
+use crate::output::{self, Format, one_line, or_nothing, table, timestamp, word};
 
 #[derive(clap::Subcommand)]
 #[command(after_help = "A rollout has the number of its revision.
@@ -29,9 +29,21 @@ pub(crate) enum Command {
         /// Follow it to its end, and exit with 0 only if it succeeds
         #[arg(short, long)]
         watch: bool,
+        /// Only this node's step
+        #[arg(long, value_name = "NAME", conflicts_with = "watch", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        node: Option<String>,
     },
     /// Show what has happened in a rollout
     Log(Which),
+    /// List a rollout's files: the config, its diff, and each touched node's snapshot
+    Files(Which),
+    /// Print one of those files
+    Get {
+        #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+        revision: u64,
+        /// Such as diff.txt or nodes/hall-a.json
+        name: String,
+    },
     /// Start no further wave; harm still rolls back
     Pause(Which),
     /// Go on, accepting any traffic that vanished in this wave
@@ -57,21 +69,16 @@ pub(crate) struct Which {
 }
 
 impl Which {
-    async fn fetch(&self, client: &mut Client) -> anyhow::Result<GetRolloutResponse> {
-        Ok(client
-            .call(
-                GetRolloutRequest { revision: self.revision.unwrap_or(0), after_event: 0 },
-                Stub::get_rollout,
-            )
-            .await?)
+    fn number(&self) -> u64 {
+        self.revision.unwrap_or(0)
     }
 
     fn steer(&self) -> SteerRolloutRequest {
-        SteerRolloutRequest { revision: self.revision.unwrap_or(0) }
+        SteerRolloutRequest { revision: self.number() }
     }
 }
 
-pub(super) async fn run(client: &mut Client, command: Command, format: Format) -> anyhow::Result<ExitCode> {
+pub(super) async fn run(api: &mut impl Api, command: Command, format: Format) -> anyhow::Result<ExitCode> {
     let steered = |revision: u64, state: &str| {
         format.print(&json!({"revision": revision, "state": state}), |_| {
             format!("rollout {revision} is {state}")
@@ -79,46 +86,56 @@ pub(super) async fn run(client: &mut Client, command: Command, format: Format) -
     };
     match command {
         Command::List(page) => {
-            let rollouts =
-                client.call(ListRolloutsRequest { page: page.into() }, Stub::list_rollouts).await?.rollouts;
+            let rollouts = api.rollouts(page.into()).await?.rollouts;
             let headings = ["REVISION", "STATE", "PASSED", "STARTED", "AUTHOR", "REASON"];
             format.print(&json!({"rollouts": Vec::from_iter(rollouts.iter().map(summary_json))}), |_| {
                 table(headings, rollouts.iter().map(row))
             })?
         }
-        Command::Status { which, watch: true } => {
-            let revision = which
-                .fetch(client)
-                .await?
-                .rollout
-                .and_then(|rollout| rollout.revision)
-                .unwrap_or_default()
-                .number;
+        Command::Status { which, watch: true, .. } => {
+            let (client, request) =
+                (api.changing().await?, GetRolloutRequest { revision: which.number(), ..Default::default() });
+            let rollout = client.call(request, Stub::get_rollout).await?.rollout;
+            let revision = rollout.and_then(|rollout| rollout.revision).unwrap_or_default().number;
             return follow::to_end(client, revision, RolloutState::Succeeded, format).await;
         }
-        Command::Status { which, watch: false } => {
-            let status = which.fetch(client).await?;
+        Command::Status { which, watch: false, node } => {
+            let status = api.rollout(which.number(), &node.unwrap_or_default()).await?;
             format.print(&status_json(&status), |_| describe(&status))?
         }
         Command::Log(which) => {
-            let events = which.fetch(client).await?.events;
+            let events = api.log(which.number()).await?.events;
             let listed =
                 events.iter().map(|event| json!({"at": timestamp(event.at_unix_ms), "text": event.text}));
             format.print(&json!({"events": Vec::from_iter(listed)}), |_| {
                 Vec::from_iter(events.iter().map(follow::describe)).join("\n")
             })?
         }
+        Command::Files(which) => {
+            let files = api.files(which.number()).await?;
+            let value = json!({"revision": files.revision.unwrap_or_default().number, "files": files.names});
+            format
+                .print(&value, |_| Vec::from_iter(files.names.iter().map(|name| one_line(name))).join("\n"))?
+        }
+        Command::Get { revision, name } => {
+            let mut contents = Vec::new();
+            api.file(revision, &name, &mut contents).await?;
+            output::print_bytes(&contents)?
+        }
         Command::Pause(which) => {
-            steered(client.call(which.steer(), Stub::pause_rollout).await?.revision, "paused")?
+            steered(api.changing().await?.call(which.steer(), Stub::pause_rollout).await?.revision, "paused")?
         }
-        Command::Resume(which) => {
-            steered(client.call(which.steer(), Stub::resume_rollout).await?.revision, "running")?
-        }
+        Command::Resume(which) => steered(
+            api.changing().await?.call(which.steer(), Stub::resume_rollout).await?.revision,
+            "running",
+        )?,
         Command::Abort(which) => {
+            let client = api.changing().await?;
             let revision = client.call(which.steer(), Stub::abort_rollout).await?.revision;
             return follow::to_end(client, revision, RolloutState::RolledBack, format).await;
         }
         Command::Undo { to, no_wait } => {
+            let client = api.changing().await?;
             let undone =
                 client.call_with_config(UndoRolloutRequest { to: to.unwrap_or(0) }, Stub::undo_rollout).await;
             let undone = undone.map_err(|error| error.check_with("rollout list"))?;

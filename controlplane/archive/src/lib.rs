@@ -18,7 +18,8 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use mbfleet_blocks::{BLOCK_BYTES, Cache, Disk, Memory, Stats, Tier};
+pub use mbfleet_blocks::Stats as CacheStats;
+use mbfleet_blocks::{BLOCK_BYTES, Cache, Disk, Memory, Tier};
 use mbproxy_service::private;
 
 pub use self::folder::Folder;
@@ -77,7 +78,7 @@ impl Archive {
         &*self.store
     }
 
-    pub fn cache_stats(&self) -> Vec<Stats> {
+    pub fn cache_stats(&self) -> Vec<CacheStats> {
         self.cache.stats()
     }
 

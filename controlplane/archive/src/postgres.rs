@@ -2,11 +2,10 @@
 //! long query holds up no change to the fleet.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use mbfleet_blocks::{BLOCK_BYTES, Tier};
+use mbfleet_blocks::BLOCK_BYTES;
 use sqlx::PgPool;
 use sqlx::postgres::PgPoolOptions;
 use tokio::runtime::Handle;
@@ -119,13 +118,5 @@ impl Store for Postgres {
         } else {
             Err(ArchiveError::Gone)
         }
-    }
-
-    fn mapped(&self) -> Option<Arc<dyn Tier>> {
-        None
-    }
-
-    fn torn(&self) -> Vec<Segment> {
-        Vec::new()
     }
 }

@@ -24,10 +24,14 @@ pub trait Store: Send + Sync {
     fn read(&self, segment: &Segment, blocks: Range<u32>) -> Result<Vec<Bytes>>;
 
     /// The tier that reads its segments in place, if they are files.
-    fn mapped(&self) -> Option<Arc<dyn Tier>>;
+    fn mapped(&self) -> Option<Arc<dyn Tier>> {
+        None
+    }
 
     /// The segments that can be seen to be damaged without reading them.
-    fn torn(&self) -> Vec<Segment>;
+    fn torn(&self) -> Vec<Segment> {
+        Vec::new()
+    }
 }
 
 pub(crate) const ALL_TIME: Range<u64> = 0..u64::MAX;

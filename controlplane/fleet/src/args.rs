@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use clap::{Parser, Subcommand};
 use mbproxy_api::Context;
 use mbproxy_config::{ListenAddress, Target};
@@ -27,7 +28,7 @@ pub(crate) enum Command {
     #[command(after_help = "Examples:
   mbfleet serve --data /var/lib/mbfleet
   mbfleet serve --data /var/lib/mbfleet --listen :7502 --advertise fleet.example:7502")]
-    Serve(ServeArgs),
+    Serve(Box<ServeArgs>),
     /// Write revisions, the CA, users and the audit log to a file; the fleet may be running
     #[command(after_help = "Example:\n  mbfleet backup --data /var/lib/mbfleet fleet.backup")]
     Backup(BackupArgs),
@@ -40,7 +41,7 @@ pub(crate) enum Command {
 
 #[derive(clap::Args)]
 pub(crate) struct ServeArgs {
-    /// The folder for the admin's context and, without --database, the database
+    /// The folder for the admin's context and, without --database, the database and the history
     #[arg(long, value_name = "DIR")]
     pub(crate) data: PathBuf,
 
@@ -56,9 +57,33 @@ pub(crate) struct ServeArgs {
     #[arg(long, value_name = "HOST:PORT", value_parser = Context::parse_endpoint)]
     pub(crate) advertise: Vec<Target>,
 
-    /// Serve the fleet's /metrics and /healthz here [default: 127.0.0.1:7580]
+    /// Serve the fleet page, /metrics and /healthz here [default: 127.0.0.1:7580]
     #[arg(long, value_name = "ADDR:PORT")]
     pub(crate) http: Option<ListenAddress>,
+
+    /// The fleet page asks for the password in this file [default: none on loopback, else DIR/page-password]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) http_password_file: Option<PathBuf>,
+
+    /// How long history and captures are kept
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = humantime::parse_duration)]
+    pub(crate) history_age: Duration,
+
+    /// Past this size, the oldest history and captures go
+    #[arg(long, value_name = "SIZE", default_value = "8GiB", value_parser = parse_size)]
+    pub(crate) history_size: ByteSize,
+
+    /// The most memory for cached history [default: a quarter of what is available]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub(crate) cache_memory: Option<ByteSize>,
+
+    /// Also cache history in this file, on a local disk; it pays in front of --database
+    #[arg(long, value_name = "FILE")]
+    pub(crate) cache_file: Option<PathBuf>,
+
+    /// The size of that file
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = parse_size, requires = "cache_file")]
+    pub(crate) cache_file_size: ByteSize,
 
     /// How long certificates last; each is renewed a third of the way through
     #[arg(long, value_name = "TIME", default_value = "365d", value_parser = parse_lifetime)]
@@ -99,4 +124,10 @@ fn parse_lifetime(text: &str) -> Result<Duration, String> {
     } else {
         Err("it must be from 6s to 10years".to_owned())
     }
+}
+
+/// A bare number is refused, since one that was meant as gigabytes would remove all history.
+fn parse_size(text: &str) -> Result<ByteSize, String> {
+    let size = text.parse().ok().filter(|_| text.ends_with(char::is_alphabetic));
+    size.ok_or_else(|| "write a size with its unit, such as 512MiB".to_owned())
 }

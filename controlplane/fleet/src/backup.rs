@@ -8,12 +8,11 @@ use anyhow::{Context, bail, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use mbproxy_service::private::{self, Draft};
-use ring::digest;
 use serde::{Deserialize, Serialize};
 
 use crate::args::BackupArgs;
-use crate::identity::hex;
 use crate::store::{Cell, Location, SCHEMA_VERSION, Store, TABLES, Table};
+use mbproxy_api::Checksum;
 
 /// Admits the largest revision in base64.
 const MAX_LINE_BYTES: u64 = 64 << 20;
@@ -76,17 +75,17 @@ pub(crate) async fn restore(args: BackupArgs) -> anyhow::Result<()> {
 pub(crate) async fn dump(store: &Store, out: &mut impl Write) -> anyhow::Result<()> {
     let mut tx = store.read().await?;
     ensure!(tx.authority().await?.is_some(), "there is no fleet in this database");
-    let mut sum = digest::Context::new(&digest::SHA256);
-    let mut put = |line: &Line, sum: &mut digest::Context| {
+    let mut sum = Checksum::default();
+    let mut put = |line: &Line, sum: &mut Checksum| {
         let text = serde_json::to_string(line)?;
-        sum.update(text.as_bytes());
+        sum.add(text.as_bytes());
         anyhow::Ok(writeln!(out, "{text}")?)
     };
     put(&Line::MbfleetBackup { version: SCHEMA_VERSION }, &mut sum)?;
     for table in TABLES {
         tx.export(table, |row| put(&pack(table, row), &mut sum)).await?;
     }
-    put(&Line::End { sha256: hex(sum.clone().finish().as_ref()) }, &mut sum)
+    put(&Line::End { sha256: sum.clone().finish() }, &mut sum)
 }
 
 /// Takes all of the backup or none of it, and never replaces a fleet.
@@ -99,7 +98,7 @@ pub(crate) async fn load(store: &Store, mut backup: impl BufRead) -> anyhow::Res
     for table in TABLES {
         tx.clear(table).await?;
     }
-    let mut sum = digest::Context::new(&digest::SHA256);
+    let mut sum = Checksum::default();
     for number in 1_u64.. {
         let mut bytes = Vec::new();
         (&mut backup).take(MAX_LINE_BYTES).read_until(b'\n', &mut bytes)?;
@@ -113,11 +112,11 @@ pub(crate) async fn load(store: &Store, mut backup: impl BufRead) -> anyhow::Res
                     unpack(&table, cells).with_context(|| format!("line {number} is damaged"))?;
                 tx.import(table, row).await.with_context(|| format!("line {number} cannot be stored"))?;
             }
-            (_, Ok(Line::End { sha256 })) if sha256 == hex(sum.clone().finish().as_ref()) => break,
+            (_, Ok(Line::End { sha256 })) if sha256 == sum.clone().finish() => break,
             (_, Ok(Line::End { .. })) => bail!("its checksum is wrong, so it has been damaged or edited"),
             _ => bail!("it is cut short or damaged at line {number}"),
         }
-        sum.update(text);
+        sum.add(text);
     }
     Ok(tx.commit().await?)
 }

@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 use mbproxy_config::Target;
 use tokio::sync::{Mutex, MutexGuard, Notify, watch};
 
+use crate::history::History;
 use crate::identity::Authority;
 use crate::live::Live;
 use crate::relay::Relay;
 use crate::store::{self, Store, StoreError, Tx};
+use crate::traffic::Watches;
 use crate::view::View;
 
 /// Notifications make a replica prompt. This makes it right even if they are lost.
@@ -22,6 +24,8 @@ pub(crate) struct Fleet {
     pub(crate) authority: Authority,
     pub(crate) live: Live,
     pub(crate) relay: Relay,
+    pub(crate) history: History,
+    pub(crate) watches: Watches,
     view: watch::Sender<Arc<View>>,
     /// When the last look at the store began that found the view current.
     checked_at: watch::Sender<Instant>,
@@ -43,6 +47,7 @@ impl Fleet {
     pub(crate) async fn load(
         store: Store,
         authority: Authority,
+        history: History,
         advertised: Vec<Target>,
     ) -> store::Result<Arc<Self>> {
         let records = store.read().await?.node_records().await?;
@@ -51,6 +56,8 @@ impl Fleet {
             relay: Relay::new(store.engine(), advertised),
             store,
             authority,
+            history,
+            watches: Watches::default(),
             view: watch::Sender::default(),
             checked_at: watch::Sender::new(Instant::now()),
             look_again: Notify::new(),
@@ -96,12 +103,17 @@ impl Fleet {
         _ = self.checked_at.subscribe().wait_for(|at| *at >= now).await;
     }
 
+    pub(crate) fn is_store_down(&self) -> bool {
+        self.checked_at.borrow().elapsed() > 5 * POLL_INTERVAL
+    }
+
     pub(crate) fn look_again(&self) {
         self.look_again.notify_one();
     }
 
     pub(crate) async fn change(&self) -> store::Result<Change<'_>> {
         let turn = self.changing.lock().await;
+        self.history.adjust_reserve();
         let (mut tx, generation) = self.store.change().await?;
         if self.view().generation < generation {
             self.reload(&mut tx, generation).await?;

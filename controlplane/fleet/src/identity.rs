@@ -6,18 +6,7 @@ mod caller;
 mod revocable;
 mod tls;
 
-use ring::digest;
-
 pub(crate) use self::admin_context::{keep_admin_context, provide_admin_context};
 pub(crate) use self::authority::{Authority, PublicKey};
 pub(crate) use self::caller::Caller;
 pub(crate) use self::tls::accept_mutual_tls;
-
-/// Names a DER SubjectPublicKeyInfo.
-fn key_id(public_key: &[u8]) -> String {
-    hex(digest::digest(&digest::SHA256, public_key).as_ref())
-}
-
-pub(crate) fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}

@@ -7,16 +7,18 @@ mod diff;
 mod driver;
 mod fleet;
 mod fleet_config;
+mod history;
 mod identity;
 mod live;
-mod metrics;
 mod nodes;
 mod operators;
 mod rates;
 mod relay;
 mod serve;
 mod store;
+mod traffic;
 mod view;
+mod web;
 
 use std::process::ExitCode;
 
@@ -31,7 +33,7 @@ fn main() -> ExitCode {
     let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = runtime.block_on(async {
             match command {
-                Command::Serve(args) => serve::run(args).await,
+                Command::Serve(args) => serve::run(*args).await,
                 Command::Backup(args) => backup::write(args).await,
                 Command::Restore(args) => backup::restore(args).await,
             }

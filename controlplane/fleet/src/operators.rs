@@ -1,23 +1,30 @@
 //! The service that people call. This file says who may do what; its modules do it.
 
 mod access;
+mod captures;
 mod configs;
 mod counters;
+mod files;
 mod flush;
+mod history;
 mod nodes;
 mod rollouts;
+mod tap;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mbproxy_api::now_unix_ms;
 use mbproxy_api::v1::operator_service_server::OperatorService;
 use mbproxy_api::v1::*;
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
+pub(crate) use self::counters::sample as sample_counters;
 pub(crate) use self::nodes::list_nodes;
 use self::rollouts::Steer;
+pub(crate) use self::rollouts::{rollout_state, step_state};
 use crate::fleet::{Change, Fleet};
 use crate::identity::Caller;
 use crate::store::Kind;
@@ -26,6 +33,12 @@ use crate::view::View;
 pub(crate) struct Operators(pub(crate) Arc<Fleet>);
 
 type Reply<T> = Result<Response<T>, Status>;
+type Stream<T> = ReceiverStream<Result<T, Status>>;
+
+/// How much of a file goes in one message.
+const PART_BYTES: usize = 64 << 10;
+/// A caller that takes no message for this long is as good as gone.
+const SEND_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A call that has been let in.
 struct Call {
@@ -52,14 +65,26 @@ impl Call {
         Ok(change)
     }
 
-    async fn audit(&self, change: &mut Change<'_>, action: &str, detail: &str) -> Result<(), Status> {
+    async fn audit(&self, change: &mut Change<'_>, action: &str, detail: &str) -> Result<u64, Status> {
         Ok(change.tx.audit(&self.caller.actor(), action, detail).await?)
+    }
+
+    /// For what changes nothing else in the store. Returns the entry's number.
+    async fn audit_alone(&self, action: &str, detail: &str) -> Result<u64, Status> {
+        let mut change = self.change().await?;
+        let number = self.audit(&mut change, action, detail).await?;
+        change.commit().await?;
+        Ok(number)
     }
 }
 
 #[tonic::async_trait]
 impl OperatorService for Operators {
-    type WatchCountersStream = ReceiverStream<Result<CountersSample, Status>>;
+    type WatchCountersStream = Stream<CountersSample>;
+    type GetRolloutFileStream = Stream<FilePart>;
+    type TapStream = Stream<TapBatch>;
+    type StartCaptureStream = Stream<CapturePart>;
+    type GetCaptureStream = Stream<CapturePart>;
 
     async fn get_fleet(&self, request: Request<GetFleetRequest>) -> Reply<GetFleetResponse> {
         let (Call { fleet, view, caller }, _) = self.admit(request, Role::Viewer).await?;
@@ -129,6 +154,19 @@ impl OperatorService for Operators {
         rollouts::get(&call, request).await.map(Response::new)
     }
 
+    async fn list_rollout_files(
+        &self,
+        request: Request<ListRolloutFilesRequest>,
+    ) -> Reply<ListRolloutFilesResponse> {
+        let (call, request) = self.admit(request, Role::Viewer).await?;
+        files::list(&call, request.revision).await.map(Response::new)
+    }
+
+    async fn get_rollout_file(&self, request: Request<GetRolloutFileRequest>) -> Reply<Stream<FilePart>> {
+        let (call, request) = self.admit(request, Role::Viewer).await?;
+        files::get(&call, request).await.map(Response::new)
+    }
+
     async fn list_audit_entries(
         &self,
         request: Request<ListAuditEntriesRequest>,
@@ -141,6 +179,33 @@ impl OperatorService for Operators {
     async fn list_users(&self, request: Request<ListUsersRequest>) -> Reply<ListUsersResponse> {
         let (call, _) = self.admit(request, Role::Viewer).await?;
         Ok(Response::new(ListUsersResponse { users: access::list_users(&call.view) }))
+    }
+
+    async fn get_history(&self, request: Request<GetHistoryRequest>) -> Reply<GetHistoryResponse> {
+        let (call, request) = self.admit(request, Role::Viewer).await?;
+        history::get(&call, request).await.map(Response::new)
+    }
+
+    async fn list_captures(&self, request: Request<ListCapturesRequest>) -> Reply<ListCapturesResponse> {
+        let (call, request) = self.admit(request, Role::Viewer).await?;
+        Ok(Response::new(ListCapturesResponse {
+            captures: captures::list(&call, request.page.unwrap_or_default()).await?,
+        }))
+    }
+
+    async fn tap(&self, request: Request<TapRequest>) -> Reply<Stream<TapBatch>> {
+        let (call, request) = self.admit(request, Role::Operator).await?;
+        tap::tap(call, request).await.map(Response::new)
+    }
+
+    async fn start_capture(&self, request: Request<StartCaptureRequest>) -> Reply<Stream<CapturePart>> {
+        let (call, request) = self.admit(request, Role::Operator).await?;
+        captures::start(call, request).await.map(Response::new)
+    }
+
+    async fn get_capture(&self, request: Request<GetCaptureRequest>) -> Reply<Stream<CapturePart>> {
+        let (call, request) = self.admit(request, Role::Operator).await?;
+        captures::get(call, request.number).await.map(Response::new)
     }
 
     async fn flush(&self, request: Request<FlushRequest>) -> Reply<FlushResponse> {
@@ -187,6 +252,11 @@ impl OperatorService for Operators {
         let (call, request) = self.admit(request, Role::Admin).await?;
         access::revoke(&call, request).await.map(Response::new)
     }
+}
+
+/// Returns whether the caller is still there.
+async fn send_patiently<T>(sender: &mpsc::Sender<T>, message: T) -> bool {
+    sender.send_timeout(message, SEND_TIMEOUT).await.is_ok()
 }
 
 /// Keeps text from a caller short enough for a status, which travels in a header.

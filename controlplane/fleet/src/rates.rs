@@ -15,19 +15,24 @@ pub(crate) fn find<'a>(report: &'a Report, plc: &str) -> Option<&'a PlcReport> {
     report.plcs.binary_search_by(|known| known.name.as_str().cmp(plc)).ok().map(|index| &report.plcs[index])
 }
 
+/// The time between two reports, or since the node started if it did so in between.
+pub(crate) fn window_ms(earlier: &Report, latest: &Report) -> u64 {
+    latest.uptime_ms.saturating_sub(if earlier.boot_id == latest.boot_id { earlier.uptime_ms } else { 0 })
+}
+
+/// What the totals of `plc`, which now stand at `counters`, were at the start of that time.
+pub(crate) fn totals_before(earlier: &Report, latest: &Report, plc: &str, counters: &Counters) -> Counters {
+    let before = find(earlier, plc).filter(|_| earlier.boot_id == latest.boot_id).map(PlcReport::to_counters);
+    // A total that has shrunk belongs to a PLC that was removed and added again.
+    before.filter(|before| before.requests <= counters.requests).unwrap_or_default()
+}
+
 /// The growth per second of each of `plc`'s totals, which now stand at `counters`.
 pub(crate) fn of(reports: &Reports, plc: &str, counters: &Counters) -> BTreeMap<String, f64> {
     let Reports { latest, earlier: Some(earlier) } = reports else { return BTreeMap::new() };
-    let (before, window_ms) = if earlier.boot_id == latest.boot_id {
-        (
-            find(earlier, plc).map(PlcReport::to_counters),
-            latest.uptime_ms.saturating_sub(earlier.uptime_ms).max(1),
-        )
-    } else {
-        (None, latest.uptime_ms.max(MIN_WINDOW_AFTER_START_MS))
-    };
-    // A total that has shrunk belongs to a PLC that was removed and added again.
-    let before = before.filter(|before| before.requests <= counters.requests).unwrap_or_default();
+    let least_ms = if earlier.boot_id == latest.boot_id { 1 } else { MIN_WINDOW_AFTER_START_MS };
+    let (before, window_ms) =
+        (totals_before(earlier, latest, plc, counters), window_ms(earlier, latest).max(least_ms));
     let rate = |now: u64, then: u64| now.saturating_sub(then) as f64 * 1e3 / window_ms as f64;
     (COUNTERS.iter().filter(|counter| counter.kind == Kind::Total))
         .map(|counter| (counter.key.to_owned(), rate(*(counter.get)(counters), *(counter.get)(&before))))

@@ -1,5 +1,5 @@
 //! Lets any replica serve any call. Each posts its nodes to the database for the others, and passes
-//! flushes on by NOTIFY. On SQLite there is one replica, and none of this runs.
+//! flushes, taps and captures on by NOTIFY. On SQLite there is one replica, and none of this runs.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use dashmap::DashMap;
-use mbproxy_api::v1::{FlushResult, Report};
+use mbproxy_api::v1::{Feed, FlushResult, Report, WatchCommand};
 use mbproxy_api::{milliseconds, now_unix_ms};
 use mbproxy_config::Target;
 use prost::Message;
@@ -30,6 +30,7 @@ const FAREWELL: Duration = Duration::from_secs(30);
 const MAX_SILENCE: Duration = Duration::from_secs(10);
 const MAX_READ_GAP: Duration = Duration::from_secs(3);
 const MAX_QUEUED_SIGNALS: usize = 32_768;
+const MAX_QUEUED_FEEDS: usize = 256;
 
 pub(crate) struct Relay {
     id: u64,
@@ -76,6 +77,13 @@ struct Signal {
     flush: Option<Flush>,
     #[prost(message, optional, tag = "4")]
     flushed: Option<FlushResult>,
+    /// The node that a watch is for, or that a feed is from.
+    #[prost(string, tag = "5")]
+    node: String,
+    #[prost(message, optional, tag = "6")]
+    watch: Option<WatchCommand>,
+    #[prost(message, optional, tag = "7")]
+    feed: Option<Feed>,
 }
 
 #[derive(Message)]
@@ -136,6 +144,17 @@ impl Relay {
             ..Signal::default()
         });
         timeout(FLUSH_TIMEOUT, answer).await.ok()?.ok()
+    }
+
+    pub(crate) fn watch(&self, node: &str, command: WatchCommand) {
+        self.signal(Signal { node: node.to_owned(), watch: Some(command), ..Signal::default() });
+    }
+
+    /// For whichever replica runs the watch. Feeds are dropped sooner than let other signals wait long.
+    pub(crate) fn pass_on(&self, node: &str, feed: Feed) {
+        if self.signals.capacity() + MAX_QUEUED_FEEDS > MAX_QUEUED_SIGNALS {
+            self.signal(Signal { node: node.to_owned(), feed: Some(feed), ..Signal::default() });
+        }
     }
 
     fn signal(&self, signal: Signal) {
@@ -254,7 +273,7 @@ async fn listen(fleet: &Arc<Fleet>) -> store::Result<()> {
     loop {
         let notification = timeout(MAX_SILENCE, listener.recv()).await.map_err(|_| StoreError::Silent)??;
         let bytes = STANDARD.decode(notification.payload()).unwrap_or_default();
-        let Signal { has_store_changed, has_news_of_nodes, flush, flushed } =
+        let Signal { has_store_changed, has_news_of_nodes, flush, flushed, node, watch, feed } =
             Signal::decode(bytes.as_slice()).unwrap_or_default();
         if has_store_changed {
             fleet.look_again();
@@ -262,6 +281,12 @@ async fn listen(fleet: &Arc<Fleet>) -> store::Result<()> {
         if has_news_of_nodes {
             fleet.relay.read_again.notify_one();
         }
+        if let Some((command, session)) =
+            watch.and_then(|command| Some((command, fleet.live.node(&node)?.session?)))
+        {
+            session.watch(command);
+        }
+        feed.into_iter().for_each(|feed| _ = fleet.watches.deliver(&node, feed));
         if let Some(result) = flushed
             && let Some((_, asker)) = fleet.relay.flushes.remove(&result.id)
         {

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use anyhow::Context;
+use mbfleet_archive::Reserve;
 use mbproxy_api::v1::node_service_server::NodeServiceServer;
 use mbproxy_api::v1::operator_service_server::OperatorServiceServer;
 use mbproxy_api::{DESCRIPTOR, KEEPALIVE, MAX_REQUEST_BYTES};
@@ -16,11 +17,13 @@ use tonic::transport::Server;
 
 use crate::args::ServeArgs;
 use crate::fleet::Fleet;
+use crate::history::History;
 use crate::identity::{self, Authority, Caller};
 use crate::nodes::Nodes;
 use crate::operators::Operators;
 use crate::store::Store;
-use crate::{driver, metrics, nodes, relay};
+use crate::web::Gate;
+use crate::{driver, history, nodes, relay, web};
 
 const DEFAULT_HTTP: ListenAddress = ListenAddress { ip: Some(IpAddr::V4(Ipv4Addr::LOCALHOST)), port: 7580 };
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
@@ -32,8 +35,13 @@ pub(crate) async fn run(args: ServeArgs) -> anyhow::Result<()> {
     let grpc = bind(args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
     let http = bind_http(args.http)?;
 
+    let gate = Gate::new(args.http.unwrap_or(DEFAULT_HTTP), args.http_password_file.as_deref(), &args.data)?;
+    let reserve = args.database.is_none().then(|| Reserve::new(&args.data));
+    // A restart on a full disk needs the room too.
+    reserve.iter().for_each(Reserve::adjust);
     let store = Store::open(&args.location()).await?;
     let authority = Authority::load_or_create(&store, args.certificate_lifetime).await?;
+    let history = History::open(&args, reserve).await.context("cannot open the history")?;
     let own = own_endpoint(args.listen);
     if args.advertise.is_empty() && args.listen.ip.is_none_or(|ip| ip.is_unspecified()) {
         tracing::warn!(
@@ -41,7 +49,7 @@ pub(crate) async fn run(args: ServeArgs) -> anyhow::Result<()> {
         );
     }
     let advertised = if args.advertise.is_empty() { vec![own.clone()] } else { args.advertise };
-    let fleet = Fleet::load(store, authority, advertised).await?;
+    let fleet = Fleet::load(store, authority, history, advertised).await?;
     let admin_folder = args.data.join("admin");
     identity::provide_admin_context(&fleet, &admin_folder, &own)
         .await
@@ -51,9 +59,12 @@ pub(crate) async fn run(args: ServeArgs) -> anyhow::Result<()> {
     tokio::spawn(Arc::clone(&fleet).follow_store());
     tokio::spawn(driver::run(Arc::clone(&fleet)));
     tokio::spawn(nodes::record(Arc::clone(&fleet)));
+    tokio::spawn(history::record(Arc::clone(&fleet)));
+    tokio::spawn(history::keep_up(Arc::clone(&fleet)));
     relay::start(&fleet);
     if let Some(http) = http {
-        tokio::spawn(metrics::serve(http, Arc::clone(&fleet)));
+        tracing::info!("fleet page at http://{}/", args.http.unwrap_or(DEFAULT_HTTP));
+        tokio::spawn(web::serve(http, gate, Arc::clone(&fleet)));
     }
     let (version, database) = (env!("CARGO_PKG_VERSION"), fleet.store.engine().name());
     tracing::info!(version, address = %args.listen, database, context = ?admin_folder, "serving");
@@ -109,7 +120,7 @@ fn bind_http(chosen: Option<ListenAddress>) -> anyhow::Result<Option<TcpListener
     let address = chosen.unwrap_or(DEFAULT_HTTP);
     match bind(address) {
         Err(error) if chosen.is_none() => {
-            tracing::warn!(%address, %error, "running without /metrics; choose a port with --http");
+            tracing::warn!(%address, %error, "running without the fleet page and /metrics; choose a port with --http");
             Ok(None)
         }
         bound => bound.map(Some).with_context(|| format!("cannot serve HTTP on {address}")),

@@ -215,7 +215,7 @@ fn storable(text: &str) -> String {
 }
 
 /// The number to stay below, and how many rows to take.
-fn bounds(page: Page) -> (i64, i64) {
+pub(crate) fn bounds(page: Page) -> (i64, i64) {
     let before = if page.before == 0 { i64::MAX } else { signed(page.before) };
     (before, if page.limit == 0 { 100 } else { page.limit.min(1000).into() })
 }

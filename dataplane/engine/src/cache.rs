@@ -11,7 +11,9 @@ use lru::LruCache;
 use mbproxy_config::CacheSettings;
 
 pub(crate) use self::holds::Holds;
-use crate::operation::{Cut, MAX_READ_REGISTERS, ReadKey, Scope, Series};
+use crate::Origin;
+use crate::operation::{MAX_READ_REGISTERS, ReadKey, Scope, Series};
+use crate::watch::Answer;
 
 pub(crate) struct Cache {
     settings: CacheSettings,
@@ -23,11 +25,35 @@ pub(crate) struct Cache {
 
 pub(crate) struct Entry {
     pub(crate) reply: Box<[u8]>,
+    /// Kept only if there was a tap.
+    pub(crate) raw_data: Option<Box<[u8]>>,
     /// What the device was asked, which is wider than the key where the read cut a tag.
     pub(crate) scope: Scope,
     pub(crate) sent_at: Instant,
     /// When the request was sent, plus the TTL.
     pub(crate) expires_at: Instant,
+}
+
+pub(crate) struct Hit<'a> {
+    head: [u8; 2],
+    data: &'a [u8],
+    raw_data: &'a [u8],
+    /// Whether it was cut from a wider reply.
+    pub(crate) is_cut: bool,
+}
+
+impl Entry {
+    fn hit(&self, own: ReadKey, asked: ReadKey) -> Option<Hit<'_>> {
+        let (head, data) = own.cut(&self.reply, asked)?;
+        let raw_data = self.raw_data.as_ref().and_then(|raw| own.cut_data(raw, asked)).unwrap_or_default();
+        Some(Hit { head, data, raw_data, is_cut: own != asked })
+    }
+}
+
+impl Hit<'_> {
+    pub(crate) fn answer(&self, origin: Origin) -> Answer<'_> {
+        Answer { origin, pdu: [&self.head, self.data], raw_request: &[], raw_data: self.raw_data }
+    }
 }
 
 impl Cache {
@@ -42,15 +68,15 @@ impl Cache {
     }
 
     /// An entry may serve for `grace` after it has expired.
-    pub(crate) fn get(&mut self, now: Instant, key: ReadKey, grace: Duration) -> Option<Cut<'_>> {
+    pub(crate) fn get(&mut self, now: Instant, key: ReadKey, grace: Duration) -> Option<Hit<'_>> {
         if self.entries.is_empty() {
             return None;
         }
-        key.cut(&self.entries.get(&key).filter(|entry| now < entry.expires_at + grace)?.reply, key)
+        self.entries.get(&key).filter(|entry| now < entry.expires_at + grace)?.hit(key, key)
     }
 
     /// Cuts the reply from one wider entry that is younger than the read's own `ttl`.
-    pub(crate) fn get_inside(&mut self, now: Instant, key: ReadKey, ttl: Duration) -> Option<Cut<'_>> {
+    pub(crate) fn get_inside(&mut self, now: Instant, key: ReadKey, ttl: Duration) -> Option<Hit<'_>> {
         let registers = key.registers();
         let starts = registers.end().saturating_sub(MAX_READ_REGISTERS)..=registers.start();
         // An entry that needed more registers than one read holds is made of two replies.
@@ -62,7 +88,7 @@ impl Cache {
             .rev()
             .filter(|outer| outer.contains(key))
             .find(|outer| self.entries.peek(outer).is_some_and(may_serve))?;
-        outer.cut(&self.entries.get(&outer)?.reply, key)
+        self.entries.get(&outer)?.hit(outer, key)
     }
 
     /// Returns how many entries that were still fresh had to go.

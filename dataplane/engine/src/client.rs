@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use mbproxy_config::{GroupId, UnitId};
 
+use crate::Origin;
 use crate::frame::{self, HEADER_LEN, Head, Length, Pdu, TxId};
 use crate::operation::Operation;
 use crate::queue::JobId;
@@ -68,7 +69,14 @@ pub(crate) enum Progress {
     Waiting,
     InJob(JobId),
     /// The reply waits for those of earlier requests.
-    Answered(Box<[u8]>),
+    Answered(Box<Held>),
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) struct Held {
+    pub(crate) origin: Origin,
+    pub(crate) pdu: Box<[u8]>,
+    pub(crate) raw_data: Box<[u8]>,
 }
 
 pub(crate) struct NotModbus;

@@ -10,6 +10,8 @@ pub(crate) struct Exchange {
     function: u8,
     request: Pdu,
     expected: Expected,
+    /// The registers that the client asked for, as the device sent them. Kept only for a tap.
+    pub(crate) raw_data: Option<Box<[u8]>>,
 }
 
 enum Expected {
@@ -89,7 +91,7 @@ impl Exchange {
             (_, _, 1 | 2 | 12 | 17 | 20 | 21) => Expected::Counted(None),
             _ => Expected::Anything,
         };
-        Ok(Self { function, request, expected })
+        Ok(Self { function, request, expected, raw_data: None })
     }
 
     pub(crate) fn function(&self) -> u8 {
@@ -139,6 +141,7 @@ impl Exchange {
         &mut self,
         tags: &TagMap,
         reply: &mut Vec<u8>,
+        keeps_raw: bool,
         on_invalid: impl FnMut(&Tag, u16),
     ) -> Verdict {
         match reply[..] {
@@ -162,7 +165,9 @@ impl Exchange {
                 Verdict::Unusable
             }
             Expected::Registers(fetch) if holds(byte_len(fetch.part)) => {
-                if fetch.absorb(tags, reply, on_invalid) {
+                if fetch.absorb(reply) {
+                    self.raw_data = keeps_raw.then(|| reply[fetch.asked_bytes()].into());
+                    fetch.rewrite(tags, reply, on_invalid);
                     return Verdict::Good;
                 }
                 fetch.aim(&mut self.request);
@@ -208,20 +213,29 @@ impl Fetch {
         request[1..5].copy_from_slice(&[s0, s1, c0, c1]);
     }
 
-    /// Takes the current part's reply. After the last part, leaves the client's reply in its place and
-    /// returns true.
-    fn absorb(&mut self, tags: &TagMap, reply: &mut Vec<u8>, on_invalid: impl FnMut(&Tag, u16)) -> bool {
+    /// Takes the current part's reply. After the last part, leaves all of the registers in it and returns true.
+    fn absorb(&mut self, reply: &mut Vec<u8>) -> bool {
         if self.part.end() < self.whole.end() {
             self.first_part = reply[2..].to_vec();
             self.part = RegisterRange::between(self.part.end(), self.whole.end());
             return false;
         }
         reply.splice(2..2, self.first_part.drain(..));
-        bcd::decode(tags, self.table, self.whole, &mut reply[2..], on_invalid);
-        reply.drain(2..2 + byte_len(RegisterRange::between(self.whole.start(), self.asked.start())));
-        reply.truncate(2 + byte_len(self.asked));
-        [.., reply[1]] = byte_len(self.asked).to_be_bytes();
         true
+    }
+
+    /// Where the client's registers lie in a reply that has all of them.
+    fn asked_bytes(&self) -> std::ops::Range<usize> {
+        let start = 2 + byte_len(RegisterRange::between(self.whole.start(), self.asked.start()));
+        start..start + byte_len(self.asked)
+    }
+
+    /// Turns a reply that has all of the registers into the client's.
+    fn rewrite(&self, tags: &TagMap, reply: &mut Vec<u8>, on_invalid: impl FnMut(&Tag, u16)) {
+        bcd::decode(tags, self.table, self.whole, &mut reply[2..], on_invalid);
+        reply.truncate(self.asked_bytes().end);
+        reply.drain(2..self.asked_bytes().start);
+        [.., reply[1]] = byte_len(self.asked).to_be_bytes();
     }
 }
 

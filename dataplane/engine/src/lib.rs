@@ -21,10 +21,12 @@ mod operation;
 mod outbox;
 mod queue;
 mod units;
+mod watch;
 mod write_record;
 
 pub use client::ClientId;
 pub use multiplexer::Multiplexer;
 pub use notice::{CloseReason, Notice};
 pub use outbox::Action;
+pub use watch::{Answered, Interest, Sighting};
 pub use write_record::{Origin, WriteOutcome, WriteRecord};

@@ -24,7 +24,7 @@ use crate::notice::Reported;
 use crate::outbox::Outbox;
 use crate::queue::Queue;
 use crate::units::Units;
-use crate::{Action, ClientId};
+use crate::{Action, ClientId, Interest, Sighting};
 
 /// Everything the proxy decides about one PLC. It does no I/O and reads no clock.
 pub struct Multiplexer {
@@ -123,6 +123,19 @@ impl Multiplexer {
     /// Whether no client is connected and nothing is in flight.
     pub fn is_idle(&self) -> bool {
         self.clients.is_empty() && self.in_flight() == 0
+    }
+
+    /// From now on, [`Self::drain_sightings`] must be called after each event for as long as there is interest.
+    pub fn watch(&mut self, interest: Interest) {
+        if interest == Interest::default() {
+            self.outbox.watch = None;
+        } else {
+            self.outbox.watch.get_or_insert_default().interest = interest;
+        }
+    }
+
+    pub fn drain_sightings(&mut self, see: impl FnMut(Sighting<'_>)) {
+        self.outbox.watched(|watch| watch.drain(see));
     }
 
     pub fn link_state(&self) -> LinkState {

@@ -207,8 +207,13 @@ impl ReadKey {
         if self == inner {
             return reply.split_first_chunk().map(|(head, data)| (*head, data));
         }
-        let skipped = 2 * usize::from(inner.start.checked_sub(self.start)?);
-        let data = reply.get(2 + skipped..)?.get(..2 * usize::from(inner.count))?;
+        let data = self.cut_data(reply.get(2..)?, inner)?;
         Some(([self.series.function, data.len().try_into().ok()?], data))
+    }
+
+    pub(crate) fn cut_data(self, registers: &[u8], inner: Self) -> Option<&[u8]> {
+        registers
+            .get(2 * usize::from(inner.start.checked_sub(self.start)?)..)?
+            .get(..2 * usize::from(inner.count))
     }
 }

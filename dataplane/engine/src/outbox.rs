@@ -1,11 +1,15 @@
 //! What the shell must do next. Frames share one buffer, so that a reply costs no allocation.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::ops::Range;
+use std::time::Instant;
 
 use mbproxy_config::UnitId;
 
+use crate::client::Request;
 use crate::frame::{self, TxId};
+use crate::watch::{Answer, Watch};
 use crate::{ClientId, Notice, link};
 
 /// What the buffer may keep after a burst.
@@ -43,6 +47,7 @@ enum Record {
 pub(crate) struct Outbox {
     records: VecDeque<Record>,
     bytes: Vec<u8>,
+    pub(crate) watch: Option<Box<Watch>>,
 }
 
 impl Outbox {
@@ -54,10 +59,19 @@ impl Outbox {
         self.push(Action::Notice(notice));
     }
 
-    /// The PDU comes in two pieces, so that one cut from a wider reply is copied only once. Consecutive
-    /// replies to one client go out in one write.
-    pub(crate) fn reply(&mut self, client: ClientId, txid: TxId, unit: UnitId, pdu: [&[u8]; 2]) {
-        let frame = self.put_frame(txid, unit, pdu);
+    /// Consecutive replies to one client go out in one write.
+    #[inline]
+    pub(crate) fn reply(
+        &mut self,
+        now: Instant,
+        (client, address): (ClientId, SocketAddr),
+        request: &Request,
+        answer: Answer<'_>,
+    ) {
+        if let Some(watch) = &mut self.watch {
+            watch.answer(now, address, request, answer);
+        }
+        let frame = self.put_frame(request.txid, request.unit, answer.pdu);
         match self.records.back_mut() {
             Some(Record::Reply(last, frames)) if *last == client && frames.end == frame.start => {
                 frames.end = frame.end;
@@ -66,11 +80,11 @@ impl Outbox {
         }
     }
 
-    /// A request with no transaction id goes in an RTU frame.
-    pub(crate) fn send(&mut self, txid: Option<TxId>, unit: UnitId, pdu: &[u8]) {
-        let frame = match txid {
-            Some(txid) => self.put_frame(txid, unit, [pdu, &[]]),
-            None => {
+    pub(crate) fn send(&mut self, now: Instant, txid: TxId, unit: UnitId, pdu: &[u8], is_rtu: bool) {
+        self.watched(|watch| watch.frame(now, None, true, (txid, unit), [pdu, &[]]));
+        let frame = match is_rtu {
+            false => self.put_frame(txid, unit, [pdu, &[]]),
+            true => {
                 let start = self.bytes.len();
                 self.bytes.push(unit.0);
                 self.bytes.extend_from_slice(pdu);
@@ -79,6 +93,12 @@ impl Outbox {
             }
         };
         self.records.push_back(Record::Send(frame));
+    }
+
+    pub(crate) fn watched(&mut self, note: impl FnOnce(&mut Watch)) {
+        if let Some(watch) = &mut self.watch {
+            note(watch);
+        }
     }
 
     /// Drops what was meant for a client that is gone, as its id may soon be another's.

@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 
-use mbproxy_config::UnitId;
+use mbproxy_config::{Named, RegisterRange, UnitId};
 use mbproxy_counters::exception::{NO_RESPONSE, leaves_fate_open};
 
 use crate::client::Request;
-use crate::frame::{EXCEPTION_FLAG, word_at};
+use crate::frame::EXCEPTION_FLAG;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct WriteRecord {
@@ -14,8 +14,8 @@ pub struct WriteRecord {
     /// As the client named it.
     pub unit: UnitId,
     pub function: u8,
-    /// The first address and the count, for the functions that have them.
-    pub addresses: Option<(u16, u16)>,
+    /// For the functions that have them.
+    pub addresses: Option<RegisterRange>,
 }
 
 /// Each code is the exception that the client got, or would have got had it stayed.
@@ -33,6 +33,8 @@ pub enum WriteOutcome {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
     Device,
+    /// The device, in a round trip that was made for another read too.
+    Shared,
     Cache,
     /// The cache, past its TTL, as the device could not answer.
     Stale,
@@ -44,13 +46,8 @@ pub enum Origin {
 
 impl WriteRecord {
     pub(crate) fn of(client: SocketAddr, request: &Request) -> Self {
-        let (function, pdu) = (request.function(), &request.pdu);
-        let addresses = match function {
-            5 | 6 | 22 => word_at(pdu, 1).zip(Some(1)),
-            15 | 16 => word_at(pdu, 1).zip(word_at(pdu, 3)),
-            23 => word_at(pdu, 5).zip(word_at(pdu, 7)),
-            _ => None,
-        };
+        let (function, addresses) =
+            (request.function(), Named::by(&request.pdu).written.map(|(_, range)| range));
         Self { client, unit: request.unit, function, addresses }
     }
 }

@@ -1,6 +1,7 @@
 //! A proxy in a fleet. It serves from its last good snapshot, whatever the control plane is doing.
 
 mod connection;
+mod feeds;
 mod health;
 mod identity;
 mod state;
@@ -22,6 +23,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until};
 
 use self::connection::Event;
+use self::feeds::Feeds;
 use self::health::Monitor;
 use self::identity::Identity;
 use self::state::{Provisional, State, StateFile};
@@ -45,6 +47,7 @@ pub(crate) struct Node {
     started_at: Instant,
     boot_id: u64,
     monitor: Monitor,
+    feeds: Feeds,
     /// The node's name and the way to the control plane, while there is a stream.
     stream: Option<(String, mpsc::Sender<NodeMessage>)>,
     endpoint: Option<String>,
@@ -75,6 +78,7 @@ impl Node {
             started_at: now,
             boot_id: fastrand::u64(..),
             monitor: Monitor::default(),
+            feeds: Feeds::default(),
             stream: None,
             endpoint: None,
             _claim: claim,
@@ -145,6 +149,11 @@ impl Node {
                 self.revert(supervisor, false).await
             }
             Inbound::Confirmation(_) | Inbound::Reversion(_) => {}
+            Inbound::Watch(command) => {
+                if let Some((_, stream)) = &self.stream {
+                    self.feeds.obey(supervisor, stream.downgrade(), command).await;
+                }
+            }
             Inbound::Flush(FlushCommand { id, plc }) => {
                 let (plcs, entries) =
                     supervisor.flush(Some(plc.as_str()).filter(|name| !name.is_empty())).await;

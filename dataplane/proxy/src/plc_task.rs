@@ -10,6 +10,7 @@ mod serial;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod watchers;
 mod write_log;
 
 use std::future::poll_fn;
@@ -30,6 +31,8 @@ pub(crate) use self::handle::PlcHandle;
 use self::link::{Link, LinkEvent};
 use self::log::PlcLog;
 use self::ready::{Ready, Source};
+use self::watchers::Watchers;
+pub(crate) use self::watchers::{Item, Watcher};
 use crate::status::{BackendStatus, Detail};
 
 const MAX_ACCEPTS_PER_TURN: usize = 64;
@@ -51,6 +54,7 @@ struct PlcTask {
     timer_at: Option<Instant>,
     stop_by: Option<Instant>,
     log: PlcLog,
+    watchers: Watchers,
 }
 
 async fn run(plc: Arc<Plc>, commands: mpsc::Receiver<Command>) {
@@ -66,6 +70,7 @@ async fn run(plc: Arc<Plc>, commands: mpsc::Receiver<Command>) {
         timer_at: None,
         stop_by: None,
         log: PlcLog::default(),
+        watchers: Watchers::default(),
         ready,
     };
     task.control_waker.wake_by_ref();
@@ -90,6 +95,9 @@ impl PlcTask {
             self.poll_control();
         }
         self.pump(Some(Instant::now()));
+        if !self.watchers.is_empty() {
+            self.watchers.serve(&mut self.engine, &self.clients, &self.link);
+        }
 
         if self.stop_by.is_some_and(|deadline| self.engine.is_idle() || deadline <= Instant::now()) {
             self.link.hang_up(!self.engine.is_idle());
@@ -174,6 +182,7 @@ impl PlcTask {
                 // An abandoned dial must be dropped before it can be reported as the new one.
                 self.pump(None);
             }
+            Command::Watch(watcher) => self.watchers.add(*watcher, &mut self.engine),
             Command::Flush(reply) => _ = reply.send(self.engine.flush()),
             Command::Report(detail, reply) => {
                 let backend = BackendStatus {

@@ -87,6 +87,10 @@ impl Supervisor {
         self.running.iter().map(|running| &*running.plc).collect()
     }
 
+    pub(crate) fn task_of(&self, name: &str) -> Option<&PlcHandle> {
+        self.running.iter().find(|running| running.plc.name == name).map(|running| &running.task)
+    }
+
     /// Flushes one PLC or all. Returns how many that was, and how many entries they dropped.
     pub(crate) async fn flush(&self, name: Option<&str>) -> (u64, u64) {
         let (mut plcs, mut entries) = (0, 0);

@@ -4,17 +4,23 @@
 
 pub mod capabilities;
 pub mod certificate;
+mod checksum;
 mod context;
 mod dial;
+mod figures;
 mod report;
 mod snapshot;
+mod tap_filter;
 mod token;
 
 use std::time::{Duration, SystemTime};
 
+pub use checksum::{Checksum, hex, sha256};
 pub use context::{Context, ContextError};
 pub use dial::{BackOff, DialError, explain, with_deadline};
+pub use figures::{Figures, word};
 pub use snapshot::SnapshotError;
+pub use tap_filter::TapFilter;
 pub use token::{Token, TokenError};
 
 pub mod v1 {
@@ -32,6 +38,9 @@ pub const SERVER_NAME: &str = "mbfleet";
 pub const MAX_REQUEST_BYTES: usize = 24 << 20;
 /// Admits the largest snapshot, and the counters of the largest fleet.
 pub const MAX_RESPONSE_BYTES: usize = 256 << 20;
+
+/// A feed may have to cross between replicas in a NOTIFY, which takes 8,000 bytes of text.
+pub const MAX_FEED_BYTES: usize = 4096;
 
 /// Both ends ping a quiet connection this often, and give it up after as long again.
 pub const KEEPALIVE: Duration = Duration::from_secs(5);

@@ -70,7 +70,11 @@ impl FromIterator<(u8, u64)> for ByCode {
 impl Definition<u64> {
     /// The value as JSON and the API show it.
     pub fn shown(&self, counters: &Counters) -> f64 {
-        *(self.get)(counters) as f64 / if self.kind == Kind::Micros { 1e3 } else { 1.0 }
+        self.show(*(self.get)(counters))
+    }
+
+    pub fn show(&self, value: u64) -> f64 {
+        value as f64 / if self.kind == Kind::Micros { 1e3 } else { 1.0 }
     }
 }
 

@@ -21,6 +21,8 @@ impl Signals {
     pub fn listen() -> io::Result<Self> {
         let [hangup, terminate, interrupt] =
             [SignalKind::hangup(), SignalKind::terminate(), SignalKind::interrupt()].map(unix::signal);
+        // Once it is handled, a file that passes the limit on size is an error and not the end of the process.
+        _ = unix::signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         Ok(Self { streams: [hangup?, terminate?, interrupt?] })
     }
 

@@ -33,9 +33,19 @@ pub struct Daemon {
 }
 
 impl Daemon {
+    pub fn command(&self) -> Command {
+        let mut command = command(self.program);
+        command.args(&self.arguments);
+        command
+    }
+
     pub fn start(&mut self) {
+        self.start_as(&mut self.command());
+    }
+
+    pub fn start_as(&mut self, command: &mut Command) {
         self.kill();
-        self.process = Some(Process::start(command(self.program).args(&self.arguments)));
+        self.process = Some(Process::start(command));
         eventually("the program is healthy", || {
             http_get(self.http_port, "/healthz").is_ok_and(|(code, _)| code == 200)
         });
@@ -52,6 +62,13 @@ impl Daemon {
 
     pub fn get(&self, path: &str) -> String {
         http_get(self.http_port, path).unwrap().1
+    }
+
+    /// The value of one series of `/metrics`, given with its labels.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> u64 {
+        let value = |line: &str| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok();
+        self.get("/metrics").lines().find_map(value).expect(series)
     }
 
     /// A node's `/status.json`.
@@ -120,6 +137,13 @@ impl Fleet {
     pub fn command(&self, line: &str) -> Command {
         let mut mbctl = command("mbctl");
         mbctl.env("MBCTL_CONTEXT", self.admin()).args(line.split(' '));
+        mbctl
+    }
+
+    /// The same with its cache, which is in `cache/mbctl` of this fleet's folder.
+    pub fn cached(&self, line: &str) -> Command {
+        let mut mbctl = self.command(line);
+        mbctl.env_remove("MBCTL_CACHE_MAX_SIZE_MB").env("XDG_CACHE_HOME", self.folder.path().join("cache"));
         mbctl
     }
 

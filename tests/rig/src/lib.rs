@@ -4,6 +4,7 @@
 #![expect(clippy::unwrap_used, clippy::expect_used, reason = "a rig that fails must fail its test")]
 
 mod device;
+mod disk;
 mod fleet;
 mod modbus;
 mod poller;
@@ -20,6 +21,7 @@ pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
 
 pub use self::device::Device;
+pub use self::disk::SmallDisk;
 pub use self::fleet::{Daemon, Fleet, block_on, channel, listen_port, with};
 pub use self::modbus::*;
 pub use self::poller::Poller;
@@ -52,4 +54,16 @@ pub fn free_port() -> u16 {
         (26_000..26_000 + TWIN_OFFSET).skip(claims.len()).find_map(claim).expect("a free port");
     claims.push(claim);
     port
+}
+
+/// For benchmarks. `work` is given the number of its round.
+pub fn median_ms(rounds: usize, mut work: impl FnMut(usize)) -> f64 {
+    let time = |round| {
+        let began = Instant::now();
+        work(round);
+        began.elapsed()
+    };
+    let mut times = Vec::from_iter((0..rounds).map(time));
+    times.sort();
+    times[rounds / 2].as_secs_f64() * 1e3
 }

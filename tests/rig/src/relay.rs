@@ -1,9 +1,10 @@
-//! A stretch of network that a test can silence or cut.
+//! A stretch of network that a test can slow, silence or cut.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use crate::free_port;
 
@@ -18,11 +19,20 @@ struct Shared {
     /// Connections with a lower index than this swallow whatever they are sent.
     silenced: AtomicUsize,
     is_cut: AtomicBool,
+    delay: Duration,
+    bytes_passed: AtomicUsize,
+    /// 0 for none.
+    silence_at_bytes: AtomicUsize,
 }
 
 impl Relay {
     pub fn to(target: u16) -> Self {
-        let relay = Self { port: free_port(), shared: Arc::default() };
+        Self::with_delay(target, Duration::ZERO)
+    }
+
+    /// Each piece of up to 16 KiB waits this long, in either direction.
+    pub fn with_delay(target: u16, delay: Duration) -> Self {
+        let relay = Self { port: free_port(), shared: Arc::new(Shared { delay, ..Shared::default() }) };
         let (listener, shared) =
             (TcpListener::bind(("127.0.0.1", relay.port)).unwrap(), Arc::clone(&relay.shared));
         std::thread::spawn(move || {
@@ -36,7 +46,7 @@ impl Relay {
                         connections.len(),
                         Arc::clone(&shared),
                     );
-                    std::thread::spawn(move || pass_on(from, to, || index < shared.silenced.load(SeqCst)));
+                    std::thread::spawn(move || shared.pass_on(from, to, index));
                 }
                 connections.push([near, far]);
             }
@@ -53,6 +63,11 @@ impl Relay {
         self.shared.silenced.store(self.connection_count(), SeqCst);
     }
 
+    /// Silences the open connections once about this many more bytes have crossed.
+    pub fn silence_after(&self, bytes: usize) {
+        self.shared.silence_at_bytes.store(self.shared.bytes_passed.load(SeqCst) + bytes, SeqCst);
+    }
+
     /// While it is cut, every connection is closed.
     pub fn cut(&self, is_cut: bool) {
         self.shared.is_cut.store(is_cut, SeqCst);
@@ -67,15 +82,22 @@ impl Relay {
     }
 }
 
-fn pass_on(mut from: TcpStream, mut to: TcpStream, is_silenced: impl Fn() -> bool) {
-    let mut buffer = [0; 16 << 10];
-    _ = to.set_nodelay(true);
-    while let Ok(read @ 1..) = from.read(&mut buffer) {
-        if !is_silenced() && to.write_all(&buffer[..read]).is_err() {
-            break;
+impl Shared {
+    fn pass_on(&self, mut from: TcpStream, mut to: TcpStream, index: usize) {
+        let (mut buffer, is_silenced) = ([0; 16 << 10], || index < self.silenced.load(SeqCst));
+        _ = to.set_nodelay(true);
+        while let Ok(read @ 1..) = from.read(&mut buffer) {
+            std::thread::sleep(self.delay);
+            let before = self.bytes_passed.fetch_add(read, SeqCst);
+            if (before + 1..=before + read).contains(&self.silence_at_bytes.load(SeqCst)) {
+                self.silenced.store(index + 1, SeqCst);
+            }
+            if !is_silenced() && to.write_all(&buffer[..read]).is_err() {
+                break;
+            }
         }
-    }
-    if !is_silenced() {
-        _ = to.shutdown(Shutdown::Both);
+        if !is_silenced() {
+            _ = to.shutdown(Shutdown::Both);
+        }
     }
 }

@@ -11,8 +11,8 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Row, Table};
 
-use crate::fleet::Figures;
 use crate::output::{count, one_line, or_nothing};
+use mbproxy_api::Figures;
 
 enum Column {
     Text(fn(&Figures<'_>) -> String),

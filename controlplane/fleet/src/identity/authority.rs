@@ -44,7 +44,7 @@ impl PublicKey {
     }
 
     pub(crate) fn id(&self) -> String {
-        super::key_id(&self.0)
+        mbproxy_api::sha256(&self.0)
     }
 }
 

@@ -70,7 +70,7 @@ pub(crate) fn accept_mutual_tls(listener: TcpListener, fleet: Arc<Fleet>) -> any
                         if let Some(facts) =
                             session.peer_certificates().and_then(|chain| Facts::of_der(chain.first()?))
                         {
-                            socket.end_with(super::key_id(&facts.public_key), views);
+                            socket.end_with(mbproxy_api::sha256(&facts.public_key), views);
                         }
                         _ = accepted.send(Ok(stream)).await;
                     }

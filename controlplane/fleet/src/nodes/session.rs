@@ -9,9 +9,10 @@ use mbproxy_api::v1::fleet_message::Kind as Outbound;
 use mbproxy_api::v1::node_message::Kind as Inbound;
 use mbproxy_api::v1::{
     Assignment, Confirmation, FleetMessage, FlushCommand, FlushResult, NodeMessage, Rejection, Reversion,
-    Snapshot,
+    Snapshot, WatchCommand,
 };
-use mbproxy_api::{capabilities, now_unix_ms};
+use mbproxy_api::{MAX_FEED_BYTES, capabilities, now_unix_ms};
+use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
@@ -29,6 +30,7 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// A node that reads nothing for this long is as good as gone.
 const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_QUEUED: usize = 8;
+const MAX_COMMANDS: usize = 128;
 
 type Sender = mpsc::Sender<Result<FleetMessage, Status>>;
 
@@ -37,6 +39,7 @@ pub(crate) struct SessionHandle(mpsc::Sender<Command>);
 
 enum Command {
     Flush { plc: String, reply: oneshot::Sender<FlushResult> },
+    Watch(WatchCommand),
     Replace,
 }
 
@@ -49,6 +52,13 @@ impl SessionHandle {
             answer.await.ok()
         };
         timeout(FLUSH_TIMEOUT, ask).await.ok()?
+    }
+
+    /// One that is lost is made up for by the next renewal, and half the queue is left to other commands.
+    pub(crate) fn watch(&self, command: WatchCommand) {
+        if self.0.capacity() > MAX_COMMANDS / 2 {
+            _ = self.0.try_send(Command::Watch(command));
+        }
     }
 
     /// Ends the stream, because the node has a newer one.
@@ -106,7 +116,7 @@ async fn run(
         config: intake::config(hello.config.unwrap_or_default()),
         withheld: None,
     };
-    let (handle, commands) = mpsc::channel(MAX_QUEUED);
+    let (handle, commands) = mpsc::channel(MAX_COMMANDS);
     let heard_at = Instant::now();
     fleet
         .live
@@ -160,6 +170,7 @@ impl Session {
                 _ = views.changed() => {}
                 command = commands.recv() => match command {
                     Some(Command::Flush { plc, reply }) => self.flush(plc, reply).await?,
+                    Some(Command::Watch(command)) => self.send(Outbound::Watch(command)).await?,
                     Some(Command::Replace) | None => {
                         return Err(Status::aborted("a newer stream has taken over; do two proxies share one data folder's files?"));
                     }
@@ -191,8 +202,13 @@ impl Session {
             Some(Inbound::FlushResult(result)) => {
                 _ = self.flushes.remove(&result.id).map(|reply| reply.send(result))
             }
+            Some(Inbound::Feed(feed)) if feed.encoded_len() <= MAX_FEED_BYTES => {
+                if let Some(anothers) = self.fleet.watches.deliver(&self.record.name, feed) {
+                    self.fleet.relay.pass_on(&self.record.name, anothers);
+                }
+            }
             // A newer node may say things that this release does not know.
-            Some(Inbound::Hello(_)) | None => {}
+            Some(Inbound::Hello(_) | Inbound::Feed(_)) | None => {}
         }
         self.publish();
     }

@@ -128,12 +128,15 @@ pub(super) async fn apply(
     Ok(ApplyConfigResponse { revision: number, unchanged: false, aborted: false })
 }
 
+pub(super) async fn describe(call: &Call, number: u64) -> Result<Revision, Status> {
+    call.fleet.store.read().await?.revision(number).await?.ok_or_else(|| no_such_revision(number))
+}
+
 pub(super) async fn revision(call: &Call, number: u64) -> Result<GetRevisionResponse, Status> {
-    let mut tx = call.fleet.store.read().await?;
-    let revision = tx.revision(number).await?.ok_or_else(|| no_such_revision(number))?;
+    let revision = Some(describe(call, number).await?);
     Ok(GetRevisionResponse {
-        revision: Some(revision),
-        contents: tx.contents(number).await?.unwrap_or_default(),
+        revision,
+        contents: call.fleet.store.read().await?.contents(number).await?.unwrap_or_default(),
     })
 }
 

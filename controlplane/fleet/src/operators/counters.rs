@@ -86,7 +86,7 @@ pub(super) fn matching_nodes<'a>(
     view.serving_nodes().into_iter().filter(matches)
 }
 
-fn sample(fleet: &Fleet, view: &View, filter: &Filter) -> CountersSample {
+pub(crate) fn sample(fleet: &Fleet, view: &View, filter: &Filter) -> CountersSample {
     let (now, mut plcs) = (Instant::now(), Vec::new());
     for node in matching_nodes(view, filter) {
         let (is_online, reports) =

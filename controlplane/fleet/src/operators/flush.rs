@@ -18,14 +18,8 @@ pub(super) async fn flush(call: &Call, filter: &Filter) -> Result<FlushResponse,
     let named = |kind: &str, name: &str| {
         if name.is_empty() { format!("every {kind}") } else { format!("{kind} {name:?}") }
     };
-    let mut change = call.change().await?;
-    call.audit(
-        &mut change,
-        "flush",
-        &format!("{} on {}", named("PLC", &filter.plc), named("node", &filter.node)),
-    )
-    .await?;
-    change.commit().await?;
+    call.audit_alone("flush", &format!("{} on {}", named("PLC", &filter.plc), named("node", &filter.node)))
+        .await?;
 
     // A node may serve PLCs that this fleet does not know of.
     let is_meant =

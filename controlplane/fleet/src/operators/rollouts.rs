@@ -4,8 +4,8 @@ use mbfleet_rollout::{Phase, Rollout, StepState};
 use mbproxy_api::{now_unix_ms, v1};
 use tonic::Status;
 
-use super::Call;
 use super::configs::{self, no_such_revision};
+use super::{Call, brief};
 use crate::driver;
 
 #[derive(Clone, Copy)]
@@ -31,11 +31,20 @@ pub(super) async fn get(
     let mut tx = call.fleet.store.read().await?;
     let (revision, rollout) =
         tx.revision(number).await?.zip(tx.rollout(number).await?).ok_or_else(|| no_such_revision(number))?;
-    let steps = rollout.steps().iter().map(|(node, step)| v1::RolloutStep {
-        node: node.clone(),
-        state: step_state(step.state).into(),
-        wave: step.wave,
-    });
+    if !request.node.is_empty() && !rollout.steps().contains_key(&request.node) {
+        return Err(Status::not_found(brief(&format!(
+            "rollout {number} does not touch node {:?}",
+            request.node
+        ))));
+    }
+    let steps =
+        rollout.steps().iter().filter(|(node, _)| request.node.is_empty() || **node == request.node).map(
+            |(node, step)| v1::RolloutStep {
+                node: node.clone(),
+                state: step_state(step.state).into(),
+                wave: step.wave,
+            },
+        );
     Ok(v1::GetRolloutResponse {
         rollout: Some(summary(revision, &rollout)),
         steps: steps.collect(),
@@ -76,7 +85,7 @@ pub(super) async fn undo(call: &Call, to: u64) -> Result<v1::ApplyConfigResponse
             let revision = steer(call, active.revision.number, Steer::Abort).await?.revision;
             return Ok(v1::ApplyConfigResponse { revision, unchanged: false, aborted: true });
         }
-        (0, None) => configs::revision(call, head).await?.revision.unwrap_or_default().base,
+        (0, None) => configs::describe(call, head).await?.base,
         (to, _) => to,
     };
     if to == 0 {
@@ -96,8 +105,8 @@ pub(super) async fn undo(call: &Call, to: u64) -> Result<v1::ApplyConfigResponse
     configs::apply(call, request, "undo").await
 }
 
-fn summary(revision: v1::Revision, rollout: &Rollout) -> v1::Rollout {
-    let state = match rollout.phase() {
+pub(crate) fn rollout_state(rollout: &Rollout) -> v1::RolloutState {
+    match rollout.phase() {
         Phase::Running => v1::RolloutState::Running,
         Phase::Paused => v1::RolloutState::Paused,
         Phase::NeedsDecision => v1::RolloutState::NeedsDecision,
@@ -105,10 +114,13 @@ fn summary(revision: v1::Revision, rollout: &Rollout) -> v1::Rollout {
         Phase::Succeeded => v1::RolloutState::Succeeded,
         Phase::RolledBack => v1::RolloutState::RolledBack,
         Phase::Failed => v1::RolloutState::Failed,
-    };
+    }
+}
+
+fn summary(revision: v1::Revision, rollout: &Rollout) -> v1::Rollout {
     v1::Rollout {
         revision: Some(revision),
-        state: state.into(),
+        state: rollout_state(rollout).into(),
         reason: rollout.reason().to_owned(),
         wave: rollout.wave(),
         node_count: rollout.steps().len() as u64,
@@ -116,7 +128,7 @@ fn summary(revision: v1::Revision, rollout: &Rollout) -> v1::Rollout {
     }
 }
 
-fn step_state(state: StepState) -> v1::StepState {
+pub(crate) fn step_state(state: StepState) -> v1::StepState {
     match state {
         StepState::Pending => v1::StepState::Pending,
         StepState::Sent => v1::StepState::Sent,

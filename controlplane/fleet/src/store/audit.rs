@@ -6,15 +6,17 @@ use mbproxy_api::v1::{AuditEntry, Page};
 use super::{Result, Tx, bounds, signed, storable, unsigned};
 
 impl Tx {
-    pub(crate) async fn audit(&mut self, actor: &str, action: &str, detail: &str) -> Result<()> {
-        sqlx::query("INSERT INTO audit SELECT COALESCE(MAX(number), 0) + 1, $1, $2, $3, $4 FROM audit")
+    /// Returns the entry's number.
+    pub(crate) async fn audit(&mut self, actor: &str, action: &str, detail: &str) -> Result<u64> {
+        let add = "INSERT INTO audit SELECT COALESCE(MAX(number), 0) + 1, $1, $2, $3, $4 FROM audit RETURNING number";
+        let number = sqlx::query_scalar(add)
             .bind(signed(now_unix_ms()))
             .bind(actor)
             .bind(action)
             .bind(storable(detail))
-            .execute(self.sql())
+            .fetch_one(self.sql())
             .await?;
-        Ok(())
+        Ok(unsigned(number))
     }
 
     pub(crate) async fn audit_entries(&mut self, page: Page) -> Result<Vec<AuditEntry>> {

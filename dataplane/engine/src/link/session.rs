@@ -114,8 +114,8 @@ impl Session {
         self.transactions.flights.iter().map(|flight| flight.job)
     }
 
-    /// Books `job` as sent, and returns the id that it must carry, if the framing has one.
-    pub(crate) fn send(&mut self, now: Instant, id: JobId, job: &Job, timeout: Duration) -> Option<TxId> {
+    /// Books `job` as sent, and returns the id that it goes by.
+    pub(crate) fn send(&mut self, now: Instant, id: JobId, job: &Job, timeout: Duration) -> TxId {
         let txid = self.transactions.next_txid();
         let (function, reply_len) = (job.exchange.function(), job.exchange.reply_len());
         let signature = Signature { txid, unit: job.unit, function, reply_len };
@@ -133,7 +133,7 @@ impl Session {
             received_before,
         });
         self.has_sent = true;
-        self.line.is_none().then_some(txid)
+        txid
     }
 
     pub(crate) fn receive(&mut self, now: Instant, bytes: &[u8]) {

@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use mbproxy_config::{Plc, RegisterRange, UnitId};
 
 use super::Multiplexer;
-use crate::cache::Cache;
+use crate::cache::{Cache, Hit};
 use crate::client::{Progress, Request};
 use crate::exchange::Exchange;
 use crate::frame::{Exception, MAX_PDU_LEN};
 use crate::link::BROADCAST;
-use crate::operation::{Cut, Operation, ReadKey, Reading};
+use crate::operation::{Operation, ReadKey, Reading};
 use crate::queue::{Job, JobId, Waiter};
-use crate::{ClientId, Notice, access};
+use crate::{ClientId, Notice, Origin, access};
 
 /// What one Modbus read may ask for.
 const MAX_READ_BITS: u32 = 2000;
@@ -35,20 +35,18 @@ impl Multiplexer {
             rules => access::judge(rules.rules_of(client.rules), request.unit, &request.pdu),
         };
         let priority = priority.inspect_err(|_| self.counters.access_refusals += 1);
-        if priority.is_ok()
-            && let Some(is_served) =
-                look_up(&mut self.cache, &self.plc, now, request, Duration::ZERO, |(head, data), is_cut| {
-                    // A hit would age while it waited for earlier replies.
-                    if position == 0 {
-                        self.counters.cache_hits += u64::from(!request.is_counted);
-                        self.counters.cache_subrange_hits += u64::from(!request.is_counted && is_cut);
-                        self.outbox.reply(id, request.txid, request.unit, [&head, data]);
-                    }
-                    position == 0
-                })
-        {
-            client.backlog.pop_front_if(|_| is_served);
-            return is_served;
+        let served = priority.ok().and_then(|_| {
+            look_up(&mut self.cache, &self.plc, now, request, Duration::ZERO, |hit| {
+                // A hit would age while it waited for earlier replies.
+                if position == 0 {
+                    self.counters.cache_hits += u64::from(!request.is_counted);
+                    self.counters.cache_subrange_hits += u64::from(!request.is_counted && hit.is_cut);
+                    self.outbox.reply(now, (id, client.address), request, hit.answer(Origin::Cache));
+                }
+            })
+        });
+        if served.is_some() {
+            return client.backlog.pop_front_if(|_| position == 0).is_some();
         }
         match priority.and_then(|priority| Ok((self.find_job(now, id, position, unit, key)?, priority))) {
             Ok((job, priority)) => {
@@ -153,7 +151,7 @@ impl Multiplexer {
     }
 }
 
-/// Hands `serve` the cached reply to `request`, and whether it was cut from a wider one.
+/// Hands `serve` the cached reply to `request`.
 #[inline]
 pub(super) fn look_up<T>(
     cache: &mut Cache,
@@ -161,15 +159,15 @@ pub(super) fn look_up<T>(
     now: Instant,
     request: &Request,
     grace: Duration,
-    serve: impl FnOnce(Cut<'_>, bool) -> T,
+    serve: impl FnOnce(Hit<'_>) -> T,
 ) -> Option<T> {
     let key = ReadKey::of(plc.unit_map.device_unit(request.unit), &request.pdu)?;
     if let Some(reply) = cache.get(now, key, grace) {
-        return Some(serve(reply, false));
+        return Some(serve(reply));
     }
     let ttl = (plc.cache.serves_subranges && !key.series.is_bits())
         .then(|| ttl_of(plc, Operation::of(&request.pdu)))??;
-    cache.get_inside(now, key, ttl + grace).map(|reply| serve(reply, true))
+    cache.get_inside(now, key, ttl + grace).map(serve)
 }
 
 fn ttl_of(plc: &Plc, operation: Operation) -> Option<Duration> {

@@ -6,9 +6,10 @@ use mbproxy_counters::exception::{NO_RESPONSE, PATH_UNAVAILABLE};
 
 use super::Multiplexer;
 use super::admission::look_up;
-use crate::client::Progress;
+use crate::client::{Held, Progress};
 use crate::frame::{EXCEPTION_FLAG, Exception};
-use crate::queue::JobId;
+use crate::queue::{JobId, Ride};
+use crate::watch::Answer;
 use crate::{ClientId, Notice, Origin, WriteOutcome, WriteRecord};
 
 impl Multiplexer {
@@ -32,9 +33,18 @@ impl Multiplexer {
         if let Some(write) = job.orphan {
             self.outbox.notice(Notice::Write(*write, WriteOutcome::of(origin, reply)));
         }
-        for waiter in job.waiters {
+        let raw_request = if job.first_sent.is_some() { job.exchange.request() } else { &[] };
+        let raw_data = job.exchange.raw_data.as_deref().unwrap_or_default();
+        for (index, waiter) in job.waiters.iter().enumerate() {
+            let is_shared = origin == Origin::Device && (index > 0 || job.ride == Ride::Aboard);
+            let answer = Answer {
+                origin: if is_shared { Origin::Shared } else { origin },
+                pdu: [reply, &[]],
+                raw_request,
+                raw_data,
+            };
             if let Some(position) = self.wake_waiter(id, waiter.client) {
-                self.answer(now, waiter.client, position, origin, reply);
+                self.answer(now, waiter.client, position, answer);
             }
         }
         // A good reply has been shared out by now, so those that still ride share a failure.
@@ -54,11 +64,18 @@ impl Multiplexer {
     #[cold]
     pub(super) fn refuse(&mut self, now: Instant, id: ClientId, position: usize, exception: Exception) {
         let function = self.clients[id.0].backlog[position].function();
-        self.answer(now, id, position, Origin::Proxy, &exception.pdu(function));
+        let pdu = [&exception.pdu(function)[..], &[]];
+        self.answer(
+            now,
+            id,
+            position,
+            Answer { origin: Origin::Proxy, pdu, raw_request: &[], raw_data: &[] },
+        );
     }
 
     /// Answers the request at `position` in the client's backlog.
-    fn answer(&mut self, now: Instant, id: ClientId, position: usize, origin: Origin, reply: &[u8]) {
+    fn answer(&mut self, now: Instant, id: ClientId, position: usize, answer: Answer<'_>) {
+        let Answer { origin, pdu: [reply, _], raw_data, .. } = answer;
         if let &[function, code] = reply
             && function & EXCEPTION_FLAG != 0
         {
@@ -66,9 +83,9 @@ impl Multiplexer {
                 || (origin, code) == (Origin::Proxy, Exception::Busy as u8);
             // A reply that waited behind others would age past its bound.
             if is_out_of_reach && position == 0 && self.answer_with_stale(now, id) {
-                return self.release_answered(id);
+                return self.release_answered(now, id);
             }
-            if origin != Origin::Device {
+            if matches!(origin, Origin::Proxy | Origin::Broadcast) {
                 self.counters.proxy_exceptions.count(code);
             }
         }
@@ -79,20 +96,21 @@ impl Multiplexer {
             self.outbox.notice(Notice::Write(write, WriteOutcome::of(origin, reply)));
         }
         if position > 0 {
-            request.progress = Progress::Answered(reply.into());
+            request.progress =
+                Progress::Answered(Box::new(Held { origin, pdu: reply.into(), raw_data: raw_data.into() }));
             return;
         }
-        self.outbox.reply(id, request.txid, request.unit, [reply, &[]]);
+        self.outbox.reply(now, (id, client.address), request, answer);
         client.backlog.pop_front();
-        self.release_answered(id);
+        self.release_answered(now, id);
     }
 
     #[cold]
     fn answer_with_stale(&mut self, now: Instant, id: ClientId) -> bool {
         let (client, grace) = (&mut self.clients[id.0], self.plc.cache.stale_if_error);
         let Some(request) = client.backlog.front().filter(|_| !grace.is_zero()) else { return false };
-        let found = look_up(&mut self.cache, &self.plc, now, request, grace, |(head, data), _| {
-            self.outbox.reply(id, request.txid, request.unit, [&head, data]);
+        let found = look_up(&mut self.cache, &self.plc, now, request, grace, |hit| {
+            self.outbox.reply(now, (id, client.address), request, hit.answer(Origin::Stale));
         });
         if found.is_some() {
             self.counters.cache_stale_hits += 1;
@@ -102,13 +120,19 @@ impl Multiplexer {
     }
 
     /// Sends the replies that waited for an earlier one.
-    fn release_answered(&mut self, id: ClientId) {
-        let backlog = &mut self.clients[id.0].backlog;
-        while let Some(request) = backlog.front()
-            && let Progress::Answered(pdu) = &request.progress
+    fn release_answered(&mut self, now: Instant, id: ClientId) {
+        let client = &mut self.clients[id.0];
+        while let Some(request) = client.backlog.front()
+            && let Progress::Answered(held) = &request.progress
         {
-            self.outbox.reply(id, request.txid, request.unit, [pdu, &[]]);
-            backlog.pop_front();
+            let answer = Answer {
+                origin: held.origin,
+                pdu: [&held.pdu, &[]],
+                raw_request: &[],
+                raw_data: &held.raw_data,
+            };
+            self.outbox.reply(now, (id, client.address), request, answer);
+            client.backlog.pop_front();
         }
     }
 }

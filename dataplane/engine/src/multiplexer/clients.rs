@@ -34,6 +34,15 @@ impl Multiplexer {
             match client.take_request(now, &mut bytes) {
                 Ok(true) => {
                     self.counters.requests += 1;
+                    if let (Some(watch), Some(request)) = (&mut self.outbox.watch, client.backlog.back()) {
+                        watch.frame(
+                            now,
+                            Some(client.address),
+                            true,
+                            (request.txid, request.unit),
+                            [&request.pdu, &[]],
+                        );
+                    }
                     self.run_client(now, id);
                 }
                 Ok(false) => {

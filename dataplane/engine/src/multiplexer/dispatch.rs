@@ -73,7 +73,8 @@ impl Multiplexer {
         let Some(id) = self.queue.launch().map(|lead| self.merge_waiting(now, lead)) else { return };
         let Some(session) = self.link.session_mut() else { return };
         let (job, timeout) = (&self.queue[id], self.plc.link.request_timeout);
-        self.outbox.send(session.send(now, id, job, timeout), job.unit, job.exchange.request());
+        let txid = session.send(now, id, job, timeout);
+        self.outbox.send(now, txid, job.unit, job.exchange.request(), session.is_rtu());
         self.counters.device_requests += 1;
         match job.written {
             Some(_) => self.counters.device_writes += 1,
@@ -157,6 +158,7 @@ impl Multiplexer {
     #[cold]
     fn back_off(&mut self, now: Instant) {
         self.link.dial_failed(now);
+        self.outbox.watched(|watch| watch.trouble(now, "the device cannot be reached"));
         // The whole device is away, so earlier timeouts say nothing about any one unit.
         self.units = Units::default();
         for id in self.queue.select_waiting(|_| true) {
@@ -169,6 +171,7 @@ impl Multiplexer {
         let Some(mut session) = self.link.close(now) else { return };
         self.outbox.push(Action::HangUp { reset: reason.is_fault() || session.has_given_up_on_any() });
         self.outbox.notice(Notice::LinkClosed(reason));
+        self.outbox.watched(|watch| watch.trouble(now, "the link was closed"));
         self.counters.links_lost += u64::from(reason.is_fault());
 
         let (resent, failed): (Vec<Flight>, Vec<Flight>) = (session.take_flights().into_iter())

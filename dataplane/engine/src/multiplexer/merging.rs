@@ -86,6 +86,9 @@ impl Multiplexer {
         let riders = std::mem::take(&mut self.queue[carrier].riders);
         self.counters.merged_reads += riders.len() as u64 - u64::from(is_merge);
         for rider in riders {
+            let raw = self.queue[carrier].exchange.raw_data.as_ref().zip(self.queue[rider].key);
+            self.queue[rider].exchange.raw_data =
+                raw.and_then(|(raw, own)| key.cut_data(raw, own)).map(Box::from);
             let own = self.queue[rider]
                 .key
                 .and_then(|own| key.cut(reply, own))

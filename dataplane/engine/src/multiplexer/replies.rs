@@ -18,6 +18,7 @@ use crate::{CloseReason, Notice, Origin};
 impl Multiplexer {
     pub fn handle_device_bytes(&mut self, now: Instant, bytes: &[u8]) {
         if let Some(session) = self.link.session_mut() {
+            self.outbox.watched(|watch| watch.device_bytes(bytes));
             session.receive(now, bytes);
             self.process_received(now);
             self.run_clients(now);
@@ -29,6 +30,15 @@ impl Multiplexer {
         while let Some(heard) =
             self.link.session_mut().and_then(|session| session.next_heard(now, &mut reply))
         {
+            self.outbox.watched(|watch| match heard {
+                Heard::Reply { txid, unit, .. } | Heard::Unmatched { txid, unit, .. } => {
+                    watch.frame(now, None, false, (txid, unit), [&reply, &[]]);
+                }
+                Heard::Damaged(_) => watch.trouble(now, "the reply failed its CRC"),
+                Heard::Stray | Heard::Garbled => {
+                    watch.trouble(now, "the device sent bytes that are no frame")
+                }
+            });
             match heard {
                 Heard::Reply { flight, unit, is_doubtful, .. } => {
                     self.link.heard(now, &self.plc.link);
@@ -72,6 +82,7 @@ impl Multiplexer {
                 self.link.went_unanswered(now, &self.plc.link);
             }
             self.counters.timeouts += 1;
+            self.outbox.watched(|watch| watch.trouble(now, "the device did not answer in time"));
             self.counters.framing_errors += u64::from(close_reason == Some(CloseReason::LostFraming));
             self.units.timed_out(now, flight.signature.unit, self.cost_of_timeout());
             self.fail_flight(now, &flight);
@@ -145,7 +156,8 @@ impl Multiplexer {
     fn interpret(&mut self, now: Instant, id: JobId, reply: &mut Vec<u8>) -> Verdict {
         let job = &mut self.queue[id];
         let unit = job.unit;
-        job.exchange.interpret(&job.plc.tags, reply, |tag: &Tag, raw| {
+        let is_tapped = self.outbox.watch.as_ref().is_some_and(|watch| watch.interest.answers);
+        job.exchange.interpret(&job.plc.tags, reply, is_tapped, |tag: &Tag, raw| {
             self.counters.bcd_invalid_registers += 1;
             if self.reported.is_news(now, Subject::Tag(tag.address)) {
                 self.outbox.notice(Notice::InvalidBcd {
@@ -163,6 +175,7 @@ impl Multiplexer {
         if let (Some(key), Some(ttl), Some(sent)) = (job.key, job.ttl, job.first_sent) {
             let entry = Entry {
                 reply: reply.into(),
+                raw_data: job.exchange.raw_data.clone(),
                 scope: job.scope_read(),
                 sent_at: sent.at,
                 expires_at: sent.at + ttl,

@@ -1,6 +1,6 @@
 //! Access rules, priorities, and what is told of each write.
 
-use mbproxy_config::UnitId;
+use mbproxy_config::{RegisterRange, UnitId};
 use mbproxy_engine::{Notice, WriteOutcome, WriteRecord};
 
 use crate::rig::*;
@@ -173,8 +173,12 @@ fn each_write_is_told_once_with_its_outcome() {
     let mut rig = Rig::new(r#""UnitMap": {"1": 4}, "BcdTags": {"Add": [{"Address": 1, "Width": 16}]},"#);
     rig.ask(&read(0, 1));
     rig.ask(&read_write(0, 1, 7, &[1, 2]));
-    let record =
-        WriteRecord { client: address("192.0.2.1"), unit: UnitId(1), function: 23, addresses: Some((7, 2)) };
+    let record = WriteRecord {
+        client: address("192.0.2.1"),
+        unit: UnitId(1),
+        function: 23,
+        addresses: Some(RegisterRange::new(7, 2)),
+    };
     assert_eq!(rig.notices, [Notice::Write(record, Done)]);
 
     rig.ask(&write(1, 10_000));

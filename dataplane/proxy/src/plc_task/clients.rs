@@ -8,6 +8,7 @@ use std::time::{Instant, SystemTime};
 
 use mbproxy_config::ListenAddress;
 use mbproxy_engine::{ClientId, Multiplexer};
+use mbproxy_service::listener::canonical;
 use tokio::io::{AsyncWrite, Interest};
 use tokio::net::TcpStream;
 
@@ -117,6 +118,11 @@ impl Clients {
         let is_inside =
             move |client: &Client| client.stream.local_addr().is_ok_and(|local| listen.covers(local));
         self.iter().filter(move |client| !is_inside(client)).map(|client| client.id)
+    }
+
+    /// The address that the client connected to.
+    pub(super) fn server_of(&self, peer: SocketAddr) -> Option<SocketAddr> {
+        self.iter().find(|client| client.peer == peer)?.stream.local_addr().ok().map(canonical)
     }
 
     pub(super) fn statuses(&self, engine: &Multiplexer) -> Vec<ClientStatus> {

@@ -7,6 +7,7 @@ use mbproxy_config::Plc;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
+use super::Watcher;
 use crate::status::{BackendStatus, ClientStatus, Detail};
 
 const MAX_QUEUED_COMMANDS: usize = 8;
@@ -17,6 +18,7 @@ pub(super) enum Command {
     Reconfigure(Arc<Plc>),
     Report(Detail, oneshot::Sender<(Vec<ClientStatus>, BackendStatus)>),
     Flush(oneshot::Sender<usize>),
+    Watch(Box<Watcher>),
     Remove,
     Stop,
 }
@@ -56,6 +58,10 @@ impl PlcHandle {
     /// Returns how many entries were dropped.
     pub(crate) async fn flush(&self) -> Option<usize> {
         self.ask(Command::Flush).await.await.ok()
+    }
+
+    pub(crate) async fn watch(&self, watcher: Watcher) {
+        self.tell(Command::Watch(Box::new(watcher))).await;
     }
 
     /// The task closes its listener, answers the requests that it has read, and ends.

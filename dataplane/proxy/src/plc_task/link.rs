@@ -23,6 +23,7 @@ const MAX_READS_PER_TURN: usize = 16;
 pub(super) struct Link {
     state: State,
     waker: Waker,
+    ends: [Option<SocketAddr>; 2],
 }
 
 enum State {
@@ -44,7 +45,12 @@ pub(super) enum LinkEvent {
 
 impl Link {
     pub(super) fn new(waker: Waker) -> Self {
-        Self { state: State::Closed, waker }
+        Self { state: State::Closed, waker, ends: [None; 2] }
+    }
+
+    /// Our address and the device's, on the last link.
+    pub(super) fn ends(&self) -> [Option<SocketAddr>; 2] {
+        self.ends
     }
 
     #[cold]
@@ -106,6 +112,12 @@ impl Link {
                 return None;
             }
         };
+        if let State::Open(wire) = &state {
+            self.ends = match wire {
+                Wire::Socket(stream) => [stream.local_addr().ok(), stream.peer_addr().ok()],
+                Wire::Serial(_) => [None; 2],
+            };
+        }
         self.state = state;
         Some(event)
     }

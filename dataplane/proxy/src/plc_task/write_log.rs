@@ -12,7 +12,7 @@ pub(super) fn log(plc: &Plc, write: &WriteRecord, outcome: WriteOutcome) {
         WriteOutcome::NotSent(code) => ("not-sent", Some(code)),
         WriteOutcome::Unknown(code) => ("unknown", Some(code)),
     };
-    let (address, count) = write.addresses.unzip();
+    let (address, count) = write.addresses.map(|range| (range.start(), range.count())).unzip();
     tracing::info!(
         target: WRITES,
         plc = plc.name,

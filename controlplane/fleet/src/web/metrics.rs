@@ -1,35 +1,17 @@
-//! The fleet's `/metrics` and `/healthz`.
+//! The fleet's `/metrics`.
 
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use axum::Router;
-use axum::extract::State;
-use axum::response::Response;
-use axum::routing::get;
+use mbfleet_archive::CacheStats;
 use mbproxy_api::v1::{Node, NodeState, PlcReport};
 use mbproxy_counters::{Exposition, Kind, PlcSample};
-use mbproxy_service::http::{self, PROMETHEUS_TEXT, respond};
-use tokio::net::TcpListener;
 
 use crate::fleet::Fleet;
+use crate::history::History;
 use crate::operators::list_nodes;
 
-pub(crate) async fn serve(listener: TcpListener, fleet: Arc<Fleet>) {
-    let health =
-        async |State(fleet): State<Arc<Fleet>>| http::health(fleet.store.generation().await.map(drop));
-    http::serve(
-        listener,
-        Router::new().route("/metrics", get(scrape)).route("/healthz", get(health)).with_state(fleet),
-    )
-    .await;
-}
-
-async fn scrape(State(fleet): State<Arc<Fleet>>) -> Response {
-    respond(PROMETHEUS_TEXT, tokio::task::block_in_place(|| render(&fleet).finish()))
-}
-
-fn render(fleet: &Fleet) -> Exposition {
+pub(super) fn render(fleet: &Fleet) -> Exposition {
     let (view, mut metrics) = (fleet.view(), Exposition::default());
     let version = vec![("version", env!("CARGO_PKG_VERSION").to_owned())];
     metrics.add("mbfleet_build_info", Kind::Gauge, "Always 1.", [(version, 1)]);
@@ -40,6 +22,8 @@ fn render(fleet: &Fleet) -> Exposition {
         "1 while a rollout is under way.",
         [(vec![], view.active.is_some().into())],
     );
+
+    add_history(&mut metrics, &fleet.history);
 
     let nodes = list_nodes(fleet, &view, Instant::now());
     let mut of_nodes = |name, help, value: fn(&Node) -> u64| {
@@ -77,4 +61,37 @@ fn render(fleet: &Fleet) -> Exposition {
     });
     metrics.add_plcs(&samples.collect::<Vec<_>>());
     metrics
+}
+
+fn add_history(metrics: &mut Exposition, history: &History) {
+    for (name, help, value) in [
+        (
+            "mbfleet_history_recording",
+            "0 while samples cannot be stored.",
+            history.is_recording.load(Relaxed).into(),
+        ),
+        ("mbfleet_history_bytes", "What history and captures take.", history.bytes_kept.load(Relaxed)),
+        (
+            "mbfleet_history_damaged_segments",
+            "Segments found torn or corrupt.",
+            history.archive.damaged_count() as u64,
+        ),
+    ] {
+        metrics.add(name, Kind::Gauge, help, [(vec![], value)]);
+    }
+    let tiers = history.archive.cache_stats();
+    let mut of_tiers = |name, kind, help, value: fn(&CacheStats) -> Option<u64>| {
+        let sample = |stats: &CacheStats| Some((vec![("tier", stats.tier.to_owned())], value(stats)?));
+        metrics.add(name, kind, help, tiers.iter().filter_map(sample));
+    };
+    of_tiers("mbfleet_block_cache_hits_total", Kind::Total, "Blocks that the tier had.", |stats| {
+        Some(stats.hits)
+    });
+    of_tiers("mbfleet_block_cache_misses_total", Kind::Total, "Blocks that it had not.", |stats| {
+        Some(stats.misses)
+    });
+    of_tiers("mbfleet_block_cache_blocks", Kind::Gauge, "Blocks of 4 KiB that it holds.", |stats| stats.held);
+    of_tiers("mbfleet_block_cache_capacity_blocks", Kind::Gauge, "The most that it may hold.", |stats| {
+        stats.capacity
+    });
 }

@@ -1,0 +1,91 @@
+//! Shell completion: clap's script for commands and flags, and a hook that asks us for names.
+
+use std::process::ExitCode;
+
+use clap_complete::Shell;
+
+use crate::cache::{self, CacheArgs, NameKind};
+use crate::fleet::ContextArgs;
+use crate::output;
+
+const BASH: &str = r#"
+_mbctl_with_names() {
+    local names name
+    if names=$("$1" complete-names -- "${COMP_WORDS[@]:1:COMP_CWORD}" 2>/dev/null); then
+        COMPREPLY=()
+        while IFS= read -r name; do
+            [[ -z $name ]] || COMPREPLY+=("$(printf %q "$name")")
+        done <<<"$names"
+    else
+        _mbctl "$@"
+    fi
+}
+complete -F _mbctl_with_names -o bashdefault -o default mbctl
+"#;
+
+/// Goes at the start of clap's function, which zsh may load by itself.
+const ZSH: &str = r#"_mbctl() {
+    local names
+    if names=$("$words[1]" complete-names -- "${(@)words[2,CURRENT]}" 2>/dev/null); then
+        compadd -- ${(f)names}
+        return
+    fi
+"#;
+
+const FISH: &str = r#"
+function __mbctl_names
+    set -l typed (commandline -ct)
+    mbctl complete-names -- (commandline -opc)[2..] "$typed" 2>/dev/null
+end
+complete -c mbctl -l node -l plc -l base -l to -x -a '(__mbctl_names)'
+complete -c mbctl -n '__fish_seen_subcommand_from revision rollout' -f -a '(__mbctl_names)'
+"#;
+
+pub(crate) fn script(shell: Shell, mut command: clap::Command) -> String {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, "mbctl", &mut script);
+    let script = String::from_utf8_lossy(&script).into_owned();
+    match shell {
+        Shell::Bash => script + BASH,
+        Shell::Zsh => script.replacen("_mbctl() {\n", ZSH, 1),
+        Shell::Fish => script + FISH,
+        _ => script,
+    }
+}
+
+/// Prints the names that can finish the last of `words`, and fails if it is no place for a name.
+pub(crate) async fn names(words: &[String], mut context: ContextArgs) -> anyhow::Result<ExitCode> {
+    // Bash makes three words of --flag=value, and zsh one.
+    let split = words.iter().flat_map(|word| word.splitn(1 + usize::from(word.starts_with("--")), '='));
+    let mut words = Vec::from_iter(split.filter(|word| *word != "="));
+    let typed = if words.last().is_some_and(|last| last.starts_with("--")) {
+        ""
+    } else {
+        words.pop().unwrap_or_default()
+    };
+    let Some(kind) = kind_after(&words).filter(|_| !typed.starts_with('-')) else {
+        return Ok(ExitCode::FAILURE);
+    };
+    if let Some(pair) = words.windows(2).rfind(|pair| pair[0] == "--context") {
+        let in_home = pair[1].strip_prefix("~/").and_then(|rest| Some(dirs::home_dir()?.join(rest)));
+        context.context = Some(in_home.unwrap_or_else(|| pair[1].into()));
+    }
+    let typed = typed.trim_start_matches(['"', '\'']).replace('\\', "");
+    let names = cache::connect(context, CacheArgs::default())?.names(kind).await;
+    let lines = names.iter().filter(|name| name.starts_with(&typed) && !name.contains(char::is_control));
+    output::print_bytes(lines.map(|name| format!("{name}\n")).collect::<String>().as_bytes())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn kind_after(words: &[&str]) -> Option<NameKind> {
+    match words {
+        [.., "--node"] => Some(NameKind::Node),
+        [.., "--plc"] if !words.contains(&"import") => Some(NameKind::Plc),
+        [.., "--base" | "--to"]
+        | [.., "revision", "show"]
+        | [.., "rollout", "status" | "log" | "files" | "get" | "pause" | "resume" | "abort"] => {
+            Some(NameKind::Revision)
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,149 @@
+//! What commands ask of a fleet. [`Remote`] answers by calling `mbfleet`, and may have a decorator round it.
+
+use std::io::Write;
+
+use anyhow::{Context as _, ensure};
+use mbproxy_api::v1::capture_part::Kind;
+use mbproxy_api::v1::*;
+use mbproxy_api::{Checksum, MAX_RESPONSE_BYTES};
+use tonic::Streaming;
+
+use super::client::{Client, ContextArgs, Stub, next_part};
+
+/// A revision of 0 is the newest, or for a text the head. What is written to `out` is good only if the call succeeds.
+pub(crate) trait Api {
+    /// For what must be as it is now.
+    async fn live(&mut self) -> anyhow::Result<&mut Client>;
+    /// For a command that starts, steers or follows a rollout or a capture.
+    async fn changing(&mut self) -> anyhow::Result<&mut Client>;
+
+    async fn nodes(&mut self) -> anyhow::Result<ListNodesResponse>;
+    async fn counters(&mut self, filter: Filter) -> anyhow::Result<CountersSample>;
+    async fn revisions(&mut self, page: Page) -> anyhow::Result<ListRevisionsResponse>;
+    async fn rollouts(&mut self, page: Page) -> anyhow::Result<ListRolloutsResponse>;
+    async fn captures(&mut self, page: Page) -> anyhow::Result<ListCapturesResponse>;
+
+    /// With every node's step or with `node`'s, and no log.
+    async fn rollout(&mut self, revision: u64, node: &str) -> anyhow::Result<GetRolloutResponse>;
+    async fn log(&mut self, revision: u64) -> anyhow::Result<GetRolloutResponse>;
+    async fn files(&mut self, revision: u64) -> anyhow::Result<ListRolloutFilesResponse>;
+
+    async fn text(&mut self, revision: u64, out: &mut dyn Write) -> anyhow::Result<Revision>;
+    async fn file(&mut self, revision: u64, name: &str, out: &mut dyn Write) -> anyhow::Result<Revision>;
+    async fn capture(&mut self, number: u64, out: &mut dyn Write) -> anyhow::Result<Capture>;
+}
+
+/// It dials at the first call.
+pub(crate) struct Remote {
+    args: ContextArgs,
+    client: Option<Client>,
+}
+
+impl Remote {
+    pub(crate) fn new(args: ContextArgs) -> Self {
+        Self { args, client: None }
+    }
+}
+
+impl Api for Remote {
+    async fn live(&mut self) -> anyhow::Result<&mut Client> {
+        let client = match self.client.take() {
+            Some(client) => client,
+            None => Client::connect(&self.args).await?,
+        };
+        Ok(self.client.insert(client))
+    }
+
+    async fn changing(&mut self) -> anyhow::Result<&mut Client> {
+        self.live().await
+    }
+
+    async fn nodes(&mut self) -> anyhow::Result<ListNodesResponse> {
+        Ok(self.live().await?.call(ListNodesRequest {}, Stub::list_nodes).await?)
+    }
+
+    async fn counters(&mut self, filter: Filter) -> anyhow::Result<CountersSample> {
+        Ok(self.live().await?.call(GetCountersRequest { filter: Some(filter) }, Stub::get_counters).await?)
+    }
+
+    async fn revisions(&mut self, page: Page) -> anyhow::Result<ListRevisionsResponse> {
+        Ok(self.live().await?.call(ListRevisionsRequest { page: Some(page) }, Stub::list_revisions).await?)
+    }
+
+    async fn rollouts(&mut self, page: Page) -> anyhow::Result<ListRolloutsResponse> {
+        Ok(self.live().await?.call(ListRolloutsRequest { page: Some(page) }, Stub::list_rollouts).await?)
+    }
+
+    async fn captures(&mut self, page: Page) -> anyhow::Result<ListCapturesResponse> {
+        Ok(self.live().await?.call(ListCapturesRequest { page: Some(page) }, Stub::list_captures).await?)
+    }
+
+    async fn rollout(&mut self, revision: u64, node: &str) -> anyhow::Result<GetRolloutResponse> {
+        let request = GetRolloutRequest { revision, after_event: u64::MAX, node: node.to_owned() };
+        Ok(self.live().await?.call(request, Stub::get_rollout).await?)
+    }
+
+    async fn log(&mut self, revision: u64) -> anyhow::Result<GetRolloutResponse> {
+        Ok(self
+            .live()
+            .await?
+            .call(GetRolloutRequest { revision, ..Default::default() }, Stub::get_rollout)
+            .await?)
+    }
+
+    async fn files(&mut self, revision: u64) -> anyhow::Result<ListRolloutFilesResponse> {
+        Ok(self.live().await?.call(ListRolloutFilesRequest { revision }, Stub::list_rollout_files).await?)
+    }
+
+    async fn text(&mut self, number: u64, out: &mut dyn Write) -> anyhow::Result<Revision> {
+        let shown =
+            self.live().await?.call_with_config(GetRevisionRequest { number }, Stub::get_revision).await?;
+        out.write_all(&shown.contents)?;
+        Ok(shown.revision.unwrap_or_default())
+    }
+
+    async fn file(&mut self, revision: u64, name: &str, out: &mut dyn Write) -> anyhow::Result<Revision> {
+        let request = GetRolloutFileRequest { revision, name: name.to_owned() };
+        let mut parts = self.live().await?.call_with_config(request, Stub::get_rollout_file).await?;
+        let FilePart { revision, sha256, .. } = next_part(&mut parts).await?.unwrap_or_default();
+        download(&mut parts, |part| part.data, &sha256, out).await?;
+        Ok(revision.unwrap_or_default())
+    }
+
+    async fn capture(&mut self, number: u64, out: &mut dyn Write) -> anyhow::Result<Capture> {
+        let mut parts = self.live().await?.call(GetCaptureRequest { number }, Stub::get_capture).await?;
+        let first = next_part(&mut parts).await?;
+        download_capture(first.unwrap_or_default(), &mut parts, out).await
+    }
+}
+
+/// `first` is the part that says that the capture has finished.
+pub(super) async fn download_capture(
+    first: CapturePart,
+    rest: &mut Streaming<CapturePart>,
+    out: &mut dyn Write,
+) -> anyhow::Result<Capture> {
+    let Some(Kind::Finished(capture)) = first.kind else {
+        anyhow::bail!("mbfleet ended the stream before the capture")
+    };
+    let data_of = |part: CapturePart| if let Some(Kind::Data(data)) = part.kind { data } else { Vec::new() };
+    download(rest, data_of, &capture.sha256, out).await?;
+    Ok(capture)
+}
+
+async fn download<P>(
+    parts: &mut Streaming<P>,
+    data_of: impl Fn(P) -> Vec<u8>,
+    sha256: &str,
+    out: &mut dyn Write,
+) -> anyhow::Result<()> {
+    let (mut checksum, mut len) = (Checksum::default(), 0);
+    while let Some(data) = next_part(parts).await?.map(&data_of) {
+        len += data.len();
+        ensure!(len <= MAX_RESPONSE_BYTES, "the file is larger than {} MiB", MAX_RESPONSE_BYTES >> 20);
+        checksum.add(&data);
+        out.write_all(&data).context("the file cannot be written")?;
+    }
+    ensure!(checksum.finish() == sha256, "the file did not arrive whole; try again");
+    Ok(())
+}

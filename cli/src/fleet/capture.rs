@@ -1,0 +1,194 @@
+//! `mbctl capture`: records a PLC's traffic as pcapng, and fetches what `mbfleet` has kept.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use mbproxy_api::milliseconds;
+use mbproxy_api::v1::capture_part::Kind;
+use mbproxy_api::v1::{Capture, StartCaptureRequest};
+use mbproxy_service::private::Draft;
+use mbproxy_service::signals::Signals;
+use serde_json::{Value, json};
+
+use super::api::{Api, download_capture};
+use super::client::{CallError, Stub, next_part};
+use super::{PageArgs, PlcArgs};
+use crate::output::{self, Format, one_line, or_nothing, rough, table, timestamp};
+
+/// Record a PLC's traffic, on the clients' side and the device's, for Wireshark
+#[derive(clap::Args)]
+#[command(
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true,
+    arg_required_else_help = true
+)]
+#[command(after_help = "Examples:
+  mbctl capture --plc press-1 --for 30s -w press.pcapng
+  mbctl capture list
+  mbctl capture get 17 -w press.pcapng")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+
+    #[command(flatten)]
+    which: Option<PlcArgs>,
+
+    /// How long, up to an hour
+    #[arg(long = "for", value_name = "TIME", default_value = "30s", value_parser = humantime::parse_duration)]
+    duration: Duration,
+
+    /// Write it here, or to standard output for -; mbfleet keeps it either way
+    #[arg(short, long, value_name = "FILE")]
+    write: Option<PathBuf>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the captures that mbfleet keeps, newest first
+    List(PageArgs),
+    /// Fetch one
+    Get {
+        number: u64,
+        /// Write it here [default: standard output]
+        #[arg(short, long, value_name = "FILE")]
+        write: Option<PathBuf>,
+    },
+}
+
+/// Where a file goes. It is opened first, so that a wrong path shows before the wait.
+enum Destination {
+    Nowhere,
+    StandardOutput,
+    File(Draft),
+    /// A device or a pipe, which a rename would replace.
+    Special(std::fs::File),
+}
+
+impl Destination {
+    fn open(path: Option<PathBuf>) -> anyhow::Result<Self> {
+        Ok(match path {
+            None => Self::Nowhere,
+            Some(path) if path.as_os_str() == "-" => {
+                ensure!(!std::io::stdout().is_terminal(), "a capture is not text; give -w FILE, or a pipe");
+                Self::StandardOutput
+            }
+            Some(path) if path.metadata().is_ok_and(|found| !found.is_file()) => {
+                Self::Special(std::fs::File::create(&path).with_context(|| path.display().to_string())?)
+            }
+            Some(path) => Self::File(Draft::new(&path)?),
+        })
+    }
+
+    fn deliver(self, capture: &Capture, file: &[u8], format: Format) -> anyhow::Result<()> {
+        use std::io::Write;
+
+        capture
+            .remarks
+            .iter()
+            .for_each(|remark| output::remark(format_args!("warning: {}", one_line(remark))));
+        if capture.dropped_packets > 0 {
+            output::remark(format_args!("warning: {} packets were dropped", capture.dropped_packets));
+        }
+        match self {
+            Self::Nowhere => {}
+            Self::StandardOutput => return Ok(output::print_bytes(file).map(drop)?),
+            Self::Special(mut special) => special.write_all(file)?,
+            Self::File(draft) => draft
+                .file()
+                .write_all(file)
+                .and_then(|()| draft.commit())
+                .context("the file cannot be written")?,
+        }
+        let Capture { number, packets, bytes, .. } = capture;
+        format.print(&as_json(capture), |_| format!("capture {number}: {packets} packets, {bytes} bytes"))?;
+        Ok(())
+    }
+}
+
+pub(super) async fn run(api: &mut impl Api, args: Args, format: Format) -> anyhow::Result<()> {
+    match (args.command, args.which) {
+        (Some(Command::List(page)), _) => {
+            let captures = api.captures(page.into()).await?.captures;
+            let headings = ["NUMBER", "PLC", "STARTED", "LASTED", "PACKETS", "BYTES", "AUTHOR", "NOTE"];
+            let value = json!({"captures": Vec::from_iter(captures.iter().map(as_json))});
+            Ok(format.print(&value, |_| table(headings, captures.iter().map(row))).map(drop)?)
+        }
+        (Some(Command::Get { number, write }), _) => {
+            let (destination, mut file) =
+                (Destination::open(write.or_else(|| Some("-".into())))?, Vec::new());
+            destination.deliver(&api.capture(number, &mut file).await?, &file, format)
+        }
+        (None, which) => {
+            let PlcArgs { plc, node } = which.context("give --plc NAME")?;
+            let request = StartCaptureRequest {
+                plc,
+                node: node.unwrap_or_default(),
+                duration_ms: milliseconds(args.duration),
+            };
+            record(api, request, Destination::open(args.write)?, format).await
+        }
+    }
+}
+
+async fn record(
+    api: &mut impl Api,
+    request: StartCaptureRequest,
+    destination: Destination,
+    format: Format,
+) -> anyhow::Result<()> {
+    let mut signals = Signals::listen()?;
+    let lasting = humantime::format_duration(Duration::from_millis(request.duration_ms));
+    let mut parts = api.changing().await?.call(request, Stub::start_capture).await?;
+    let Some(Kind::Started(Capture { number, .. })) = next_part(&mut parts).await?.and_then(|part| part.kind)
+    else {
+        bail!("mbfleet did not start the capture");
+    };
+    output::remark(format_args!("recording capture {number} for {lasting}"));
+    let mut file = Vec::new();
+    let finish = async {
+        let first = parts.message().await.map_err(CallError::from)?.unwrap_or_default();
+        if !first.error.is_empty() {
+            ensure!(
+                !matches!(destination, Destination::Nowhere),
+                "mbfleet could not keep it: {}",
+                first.error
+            );
+            output::remark(format_args!(
+                "warning: this is the only copy, as mbfleet could not keep it: {}",
+                first.error
+            ));
+        }
+        download_capture(first, &mut parts, &mut file).await
+    };
+    let capture = tokio::select! {
+        capture = finish => capture?,
+        _ = signals.next() => bail!("stopped; `mbctl capture get {number}` fetches what was recorded"),
+    };
+    destination.deliver(&capture, &file, format)
+}
+
+fn as_json(capture: &Capture) -> Value {
+    json!({
+        "number": capture.number, "plc": capture.plc, "nodes": capture.nodes, "author": capture.author,
+        "startedAt": timestamp(capture.started_unix_ms), "endedAt": timestamp(capture.ended_unix_ms),
+        "packets": capture.packets, "droppedPackets": capture.dropped_packets, "bytes": capture.bytes,
+        "sha256": capture.sha256, "remarks": capture.remarks,
+    })
+}
+
+fn row(capture: &Capture) -> [String; 8] {
+    let dropped =
+        (capture.dropped_packets > 0).then(|| format!("{} packets were dropped", capture.dropped_packets));
+    [
+        capture.number.to_string(),
+        capture.plc.clone(),
+        or_nothing(timestamp(capture.started_unix_ms)),
+        rough(capture.ended_unix_ms.saturating_sub(capture.started_unix_ms)),
+        capture.packets.to_string(),
+        capture.bytes.to_string(),
+        capture.author.clone(),
+        Vec::from_iter(dropped.into_iter().chain(capture.remarks.iter().cloned())).join("; "),
+    ]
+}

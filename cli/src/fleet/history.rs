@@ -1,0 +1,109 @@
+//! `mbctl history`: a PLC's counters over time.
+
+mod export;
+mod sparklines;
+mod track;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, SystemTime};
+
+use anyhow::ensure;
+use mbproxy_api::v1::GetHistoryRequest;
+use mbproxy_api::{milliseconds, now_unix_ms};
+
+use self::track::Track;
+use super::PlcArgs;
+use super::client::{Client, Stub};
+use crate::output::{self, Output, one_line};
+
+/// Show a PLC's counters over time, as sparklines, JSON or CSV
+#[derive(clap::Args)]
+#[command(after_help = "A time is an age such as 12h, or a moment in UTC such as 2026-03-01T22:00:00Z.
+
+Examples:
+  mbctl history --plc press-1 --since 12h
+  mbctl history --plc press-1 --since 7d --step 5m -o csv > week.csv
+  mbctl history --plc press-1 --counter timeouts,queueDepth")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    which: PlcArgs,
+
+    /// From when
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = parse_moment)]
+    since: u64,
+
+    /// Until when [default: now]
+    #[arg(long, value_name = "TIME", value_parser = parse_moment)]
+    until: Option<u64>,
+
+    /// Sum up to steps of this length, a multiple of 10s
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
+    step: Duration,
+
+    /// Only these counters, by their JSON keys, or "errors" [default: all, or a few for sparklines]
+    #[arg(long, value_name = "KEY", value_delimiter = ',')]
+    counter: Vec<String>,
+}
+
+fn parse_moment(text: &str) -> Result<u64, &'static str> {
+    let ago = humantime::parse_duration(text).map(|age| now_unix_ms().saturating_sub(milliseconds(age)));
+    let moment = || {
+        Some(milliseconds(
+            humantime::parse_rfc3339_weak(text).ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()?,
+        ))
+    };
+    ago.ok()
+        .or_else(moment)
+        .ok_or("write an age such as 12h, or a moment in UTC such as 2026-03-01T22:00:00Z")
+}
+
+pub(super) async fn run(client: &mut Client, args: Args, form: Output) -> anyhow::Result<()> {
+    let Args { which: PlcArgs { plc, node }, since, until, step, counter } = args;
+    ensure!(!step.is_zero() && step.as_millis() % 10_000 == 0, "--step must be a multiple of 10s");
+    let keys = match form {
+        _ if !counter.is_empty() => counter,
+        Output::Table => sparklines::KEYS.map(str::to_owned).into(),
+        _ => mbproxy_counters::COUNTERS
+            .iter()
+            .map(|counter| counter.key)
+            .chain(["errors"])
+            .map(str::to_owned)
+            .collect(),
+    };
+    let step_ms = milliseconds(step);
+    let (node, until_unix_ms) = (node.unwrap_or_default(), until.map_or(0, |until| until.max(1)));
+    let mut request = GetHistoryRequest { plc, node, since_unix_ms: since, until_unix_ms, step_ms, keys };
+    let (mut tracks, mut damaged) = (BTreeMap::<String, Track>::new(), BTreeSet::new());
+    loop {
+        let page = client.call_with_config(request.clone(), Stub::get_history).await?;
+        for series in page.series {
+            tracks
+                .entry(series.node.clone())
+                .or_insert_with(|| Track::new(step_ms))
+                .extend(&series, &request.keys);
+        }
+        damaged.extend(page.damaged);
+        if page.next_since_unix_ms <= request.since_unix_ms {
+            break;
+        }
+        request.since_unix_ms = page.next_since_unix_ms;
+    }
+    for segment in &damaged {
+        output::remark(format_args!(
+            "warning: segment {} is damaged; what it has lost is a gap",
+            one_line(segment)
+        ));
+    }
+    if tracks.is_empty() {
+        output::remark(format_args!("nothing was recorded of {:?} in that time", request.plc));
+    }
+
+    let span_ms = since..until.unwrap_or(u64::MAX).min(now_unix_ms());
+    let history = track::History { plc: request.plc, keys: request.keys, step_ms, span_ms, tracks, damaged };
+    match form {
+        Output::Table if history.tracks.is_empty() => Ok(()),
+        Output::Table => Ok(output::print(sparklines::draw(&history)).map(drop)?),
+        Output::Json => Ok(output::stream(|out| export::json(&history, out))?),
+        Output::Csv => Ok(output::stream(|out| export::csv(&history, out))?),
+    }
+}

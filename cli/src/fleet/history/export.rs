@@ -1,0 +1,129 @@
+//! History as JSON or CSV, written a point at a time.
+
+use std::io::{self, Write};
+
+use serde_json::{Map, Value, json};
+
+use super::track::{History, Point};
+use crate::output::{number, one_line, timestamp, word};
+
+pub(super) fn json(history: &History, out: &mut dyn Write) -> io::Result<()> {
+    let History { plc, keys, step_ms, span_ms, tracks, damaged } = history;
+    let head = json!({"plc": plc, "stepMs": step_ms, "since": timestamp(span_ms.start), "until": timestamp(span_ms.end), "damaged": damaged});
+    let open = |head: Value, list: &str| {
+        format!("{},\"{list}\":[", head.to_string().strip_suffix('}').unwrap_or_default())
+    };
+    write!(out, "{}", open(head, "series"))?;
+    for (index, (node, track)) in tracks.iter().enumerate() {
+        let gaps = track
+            .gaps(span_ms.end)
+            .map(|gap| json!({"from": timestamp(gap.start), "until": timestamp(gap.end)}));
+        let revisions =
+            track.revisions().map(|point| json!({"at": timestamp(point.at_ms), "revision": point.revision}));
+        let head =
+            json!({"node": node, "gaps": Vec::from_iter(gaps), "revisions": Vec::from_iter(revisions)});
+        write!(out, "{}{}", if index > 0 { "," } else { "" }, open(head, "samples"))?;
+        for (index, point) in track.points.iter().enumerate() {
+            let counters: Map<_, _> = keys
+                .iter()
+                .zip(&point.values)
+                .map(|(key, value)| (key.clone(), number(key, *value)))
+                .collect();
+            let sample = json!({
+                "at": timestamp(point.at_ms), "coveredMs": point.covered_ms, "link": link(point), "revision": point.revision, "counters": counters,
+            });
+            write!(out, "{}{sample}", if index > 0 { "," } else { "" })?;
+        }
+        write!(out, "]}}")?;
+    }
+    writeln!(out, "]}}")
+}
+
+/// Each step of a gap between two points is a row with empty cells, which a spreadsheet's chart leaves out.
+pub(super) fn csv(history: &History, out: &mut dyn Write) -> io::Result<()> {
+    writeln!(out, "plc,node,at,revision,link,coveredMs,{}", history.keys.join(","))?;
+    let blanks = ",".repeat(3 + history.keys.len());
+    for (node, track) in &history.tracks {
+        let names = format!("{},{}", as_text(&history.plc), as_text(node));
+        let mut next_ms = u64::MAX;
+        for point in &track.points {
+            for at_ms in (next_ms..point.at_ms).step_by(history.step_ms.try_into().unwrap_or(usize::MAX)) {
+                writeln!(out, "{names},{}{blanks}", timestamp(at_ms).unwrap_or_default())?;
+            }
+            next_ms = point.at_ms.saturating_add(history.step_ms);
+            write!(
+                out,
+                "{names},{},{},{},{}",
+                timestamp(point.at_ms).unwrap_or_default(),
+                point.revision,
+                link(point),
+                point.covered_ms
+            )?;
+            point.values.iter().try_for_each(|value| write!(out, ",{value}"))?;
+            writeln!(out)?;
+        }
+    }
+    Ok(())
+}
+
+fn link(point: &Point) -> String {
+    word(point.link.as_str_name(), "LINK_STATE_")
+}
+
+/// A spreadsheet would run `=…` as a formula, and turn `007` or `Mar-1` into a number or a date, in quotes or not.
+/// One that parts cells at semicolons would do the same with what follows one.
+fn as_text(name: &str) -> String {
+    const WORDS: [&str; 26] = [
+        "true",
+        "false",
+        "jan",
+        "feb",
+        "mar",
+        "apr",
+        "may",
+        "jun",
+        "jul",
+        "aug",
+        "sep",
+        "sept",
+        "oct",
+        "nov",
+        "dec",
+        "january",
+        "february",
+        "march",
+        "april",
+        "june",
+        "july",
+        "august",
+        "september",
+        "october",
+        "november",
+        "december",
+    ];
+    let guard = |part: &str| {
+        let letters = part.trim_end_matches(|last: char| !last.is_alphabetic()).to_lowercase();
+        let is_text = part.starts_with(char::is_alphabetic) && !WORDS.contains(&letters.as_str());
+        format!("{}{part}", if is_text || part.is_empty() { "" } else { "'" })
+    };
+    format!("\"{}\"", Vec::from_iter(one_line(name).split(';').map(guard)).join(";").replace('"', "\"\""))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn names_stay_text_in_a_spreadsheet() {
+        for (name, expected) in [
+            ("press-1", r#""press-1""#),
+            ("Öfen, \"A\"", r#""Öfen, ""A""""#),
+            ("=1+1", r#""'=1+1""#),
+            (" @x", r#""' @x""#),
+            ("\t-2\n", r#""'\t-2\n""#),
+            ("007", r#""'007""#),
+            ("Mar-1", r#""'Mar-1""#),
+            ("a;+b", r#""a;'+b""#),
+        ] {
+            assert_eq!(super::as_text(name), expected);
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! The archive, as the rest of the program uses it: off the runtime's threads, and a few calls at a time.
+
+mod recorder;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use anyhow::Context;
+use mbfleet_archive::history::{Answer, Query};
+use mbfleet_archive::{Archive, ArchiveError, CacheSettings, Folder, Postgres, Reserve, Retention, Store};
+use mbproxy_api::milliseconds;
+use tokio::sync::Semaphore;
+use tokio::task::{block_in_place, spawn_blocking};
+use tonic::Status;
+
+pub(crate) use self::recorder::{keep_up, record};
+use crate::args::ServeArgs;
+
+const MAX_READERS: usize = 2;
+
+pub(crate) struct History {
+    pub(crate) archive: Arc<Archive>,
+    pub(crate) retention: Retention,
+    /// Set if the fleet's database is on this disk.
+    reserve: Option<Reserve>,
+    readers: Arc<Semaphore>,
+    pub(crate) is_recording: AtomicBool,
+    pub(crate) bytes_kept: AtomicU64,
+}
+
+impl History {
+    pub(crate) async fn open(args: &ServeArgs, reserve: Option<Reserve>) -> anyhow::Result<Self> {
+        let store: Box<dyn Store> = match &args.database {
+            Some(url) => Box::new(Postgres::open(url).await?),
+            None => Box::new(Folder::open(&args.data.join("history"))?),
+        };
+        let settings = CacheSettings {
+            memory_bytes: args.cache_memory.map(|size| size.as_u64()),
+            file: args.cache_file.clone().map(|path| (path, args.cache_file_size.as_u64())),
+        };
+        Ok(Self {
+            archive: Arc::new(
+                block_in_place(|| Archive::open(store, &settings)).context("cannot open the block cache")?,
+            ),
+            retention: Retention {
+                age_ms: milliseconds(args.history_age),
+                bytes: args.history_size.as_u64(),
+            },
+            reserve,
+            readers: Arc::new(Semaphore::new(MAX_READERS)),
+            is_recording: AtomicBool::new(true),
+            bytes_kept: AtomicU64::new(0),
+        })
+    }
+
+    /// Makes room for a change to the fleet's database, if the disk has filled up.
+    pub(crate) fn adjust_reserve(&self) {
+        self.reserve.iter().for_each(|reserve| block_in_place(|| reserve.adjust()));
+    }
+
+    pub(crate) async fn query(&self, plc: &str, span_ms: Range<u64>, step_ms: u64) -> Result<Answer, Status> {
+        let plc = plc.to_owned();
+        self.read(move |archive| archive.history(&Query { plc: &plc, span_ms, step_ms })).await
+    }
+
+    /// A caller that gives up does not free its turn, since the work goes on.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Archive) -> mbfleet_archive::Result<T> + Send + 'static,
+    ) -> Result<T, Status> {
+        let turn = Arc::clone(&self.readers).acquire_owned().await;
+        self.write(move |archive| (work(archive), turn).0).await
+    }
+
+    pub(crate) async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Archive) -> mbfleet_archive::Result<T> + Send + 'static,
+    ) -> Result<T, Status> {
+        let archive = Arc::clone(&self.archive);
+        match spawn_blocking(move || work(&archive))
+            .await
+            .map_err(|error| Status::unavailable(error.to_string()))?
+        {
+            Ok(value) => Ok(value),
+            Err(error @ ArchiveError::Damaged(_)) => Err(Status::data_loss(error.to_string())),
+            Err(error) => Err(Status::unavailable(error.to_string())),
+        }
+    }
+}

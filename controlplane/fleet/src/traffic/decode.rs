@@ -1,0 +1,97 @@
+//! Turns the bytes of a request and its reply into addresses, values and tags.
+
+use mbproxy_api::v1::{Exchange, TagValue, TapEvent, Transfer};
+use mbproxy_config::{Area, Encoding, Named, RegisterRange, Tables, Tag, TagMap, WordOrder};
+
+/// `tags` are those that the node runs, if that is known.
+pub(crate) fn event(node: &str, exchange: Exchange, tags: Option<&TagMap>) -> TapEvent {
+    let Exchange { request, reply, raw_request, raw_reply, .. } = &exchange;
+    let (function, Named { read, written }) =
+        (request.first().copied().unwrap_or_default(), Named::by(request));
+    let exception = match reply[..] {
+        [0x80..=0xFF, code] => Some(code.into()),
+        _ => None,
+    };
+    let read = read.map(|(area, range)| {
+        let [values, raw] =
+            [reply, raw_reply].map(|pdu| unpack(area, range, pdu.get(2..).unwrap_or_default()));
+        // What the proxy does not rewrite is its own raw value.
+        let is_as_sent = match area {
+            Area::Registers(Tables::Only(table)) => {
+                tags.is_some_and(|tags| tags.touching(table, range).next().is_none())
+            }
+            _ => true,
+        };
+        let raw = if raw.is_empty() && is_as_sent { values.clone() } else { raw };
+        transfer(area, range, values, raw, tags)
+    });
+    let written = written.map(|(area, range)| {
+        let [values, raw] = [request, raw_request].map(|pdu| match (function, &pdu[..]) {
+            (5, [_, _, _, on, _]) => vec![(*on != 0).into()],
+            (6, [_, _, _, data @ ..]) | (15 | 16, [_, _, _, _, _, _, data @ ..]) => unpack(area, range, data),
+            (23, pdu) => unpack(area, range, pdu.get(10..).unwrap_or_default()),
+            _ => Vec::new(),
+        });
+        transfer(area, range, values, raw, tags)
+    });
+    TapEvent {
+        node: node.to_owned(),
+        function: function.into(),
+        exception,
+        read,
+        written,
+        exchange: Some(exchange),
+    }
+}
+
+/// Data of another length than was asked for have no sure place.
+fn unpack(area: Area, range: RegisterRange, data: &[u8]) -> Vec<u32> {
+    let count = range.count() as usize;
+    match area {
+        Area::Bits if data.len() == count.div_ceil(8) => {
+            (0..count).map(|bit| u32::from(data[bit / 8] >> (bit % 8) & 1)).collect()
+        }
+        Area::Registers(_) if data.len() == 2 * count => {
+            data.as_chunks().0.iter().map(|word| u16::from_be_bytes(*word).into()).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn transfer(
+    area: Area,
+    range: RegisterRange,
+    values: Vec<u32>,
+    raw: Vec<u32>,
+    tags: Option<&TagMap>,
+) -> Transfer {
+    let tag_value = |(tag, registers): (&Tag, RegisterRange)| {
+        let first = registers.start().checked_sub(range.start())? as usize;
+        let own = first..first + registers.count() as usize;
+        let value = match (tag.encoding, values.get(own.clone())?) {
+            (_, &[value]) => value,
+            (Encoding::Integer(WordOrder::LowFirst), &[low, high])
+            | (Encoding::Integer(WordOrder::HighFirst), &[high, low]) => high << 16 | low,
+            _ => return None,
+        };
+        let (name, raw) =
+            (tag.name.as_deref().unwrap_or_default().to_owned(), raw.get(own).unwrap_or_default().to_vec());
+        Some(TagValue { address: registers.start(), name, value, raw })
+    };
+    let mut tags: Vec<_> = match (area, tags) {
+        (Area::Registers(Tables::Only(table)), Some(tags)) => {
+            tags.touching(table, range).flat_map(numbers).filter_map(tag_value).collect()
+        }
+        _ => Vec::new(),
+    };
+    tags.sort_by_key(|tag| tag.address);
+    Transfer { address: range.start(), count: range.count(), values, raw, tags }
+}
+
+/// The registers of each number that a tag holds. Its words are two numbers if each is decoded alone.
+fn numbers(tag: &Tag) -> impl Iterator<Item = (&Tag, RegisterRange)> {
+    let (whole, step) = (tag.registers(), if matches!(tag.encoding, Encoding::Integer(_)) { 2 } else { 1 });
+    (whole.start()..whole.end())
+        .step_by(step as usize)
+        .map(move |start| (tag, RegisterRange::between(start, start + step)))
+}

@@ -1,0 +1,164 @@
+//! What the engine notes for a tap or a capture. With neither, there is no `Watch`, and nothing is noted.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Instant;
+
+use mbproxy_config::UnitId;
+
+use crate::Origin;
+use crate::client::Request;
+use crate::frame::{self, TxId};
+
+const MAX_UNFRAMED_BYTES: usize = 300;
+/// What may be kept after a burst.
+const KEPT_BYTES: usize = 64 << 10;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Interest {
+    pub answers: bool,
+    pub frames: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Sighting<'a> {
+    Answer(Answered<'a>),
+    /// A Modbus TCP frame, also where the device speaks RTU. With no client, it is on the link.
+    Frame {
+        at: Instant,
+        client: Option<SocketAddr>,
+        is_request: bool,
+        bytes: &'a [u8],
+    },
+    /// Something that happened on the link, with what the device had sent that made no frame.
+    Trouble {
+        at: Instant,
+        what: &'static str,
+        unframed: &'a [u8],
+    },
+}
+
+/// A request and its reply. Each is a PDU as the client has it, and as the device has it where that is known to differ.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Answered<'a> {
+    pub client: SocketAddr,
+    pub unit: UnitId,
+    pub asked_at: Instant,
+    pub answered_at: Instant,
+    pub origin: Origin,
+    pub request: &'a [u8],
+    pub raw_request: &'a [u8],
+    pub reply: &'a [u8],
+    pub raw_reply: &'a [u8],
+}
+
+/// A reply on its way to a client.
+#[derive(Clone, Copy)]
+pub(crate) struct Answer<'a> {
+    pub(crate) origin: Origin,
+    /// In two pieces, so that one cut from a wider reply is copied only once.
+    pub(crate) pdu: [&'a [u8]; 2],
+    /// What the device was sent, if anything.
+    pub(crate) raw_request: &'a [u8],
+    /// The data of its reply before rewriting, if that was kept.
+    pub(crate) raw_data: &'a [u8],
+}
+
+enum Note {
+    Answer { client: SocketAddr, unit: UnitId, asked_at: Instant, origin: Origin, parts: [Range<usize>; 4] },
+    Frame { client: Option<SocketAddr>, is_request: bool, bytes: Range<usize> },
+    Trouble { what: &'static str, unframed: Range<usize> },
+}
+
+#[derive(Default)]
+pub(crate) struct Watch {
+    pub(crate) interest: Interest,
+    notes: Vec<(Instant, Note)>,
+    bytes: Vec<u8>,
+    /// What the device has sent since its last frame.
+    unframed: Vec<u8>,
+}
+
+impl Watch {
+    #[cold]
+    pub(crate) fn answer(&mut self, now: Instant, client: SocketAddr, request: &Request, answer: Answer<'_>) {
+        let Answer { origin, pdu, raw_request, raw_data } = answer;
+        self.frame(now, Some(client), false, (request.txid, request.unit), pdu);
+        if self.interest.answers {
+            let head = if raw_data.is_empty() { &[] } else { pdu[0].get(..2).unwrap_or_default() };
+            let parts = [[&request.pdu[..], &[]], [raw_request, &[]], pdu, [head, raw_data]]
+                .map(|part| self.keep(&part));
+            self.notes.push((
+                now,
+                Note::Answer { client, unit: request.unit, asked_at: request.arrived_at, origin, parts },
+            ));
+        }
+    }
+
+    #[cold]
+    pub(crate) fn frame(
+        &mut self,
+        now: Instant,
+        client: Option<SocketAddr>,
+        is_request: bool,
+        (txid, unit): (TxId, UnitId),
+        pdu: [&[u8]; 2],
+    ) {
+        if self.interest.frames {
+            let bytes = self.keep(&[&frame::header(txid, unit, pdu[0].len() + pdu[1].len()), pdu[0], pdu[1]]);
+            self.notes.push((now, Note::Frame { client, is_request, bytes }));
+        }
+        if client.is_none() && !is_request {
+            self.unframed.clear();
+        }
+    }
+
+    #[cold]
+    pub(crate) fn device_bytes(&mut self, bytes: &[u8]) {
+        self.unframed.extend(bytes.iter().take(MAX_UNFRAMED_BYTES - self.unframed.len()));
+    }
+
+    #[cold]
+    pub(crate) fn trouble(&mut self, now: Instant, what: &'static str) {
+        let unframed = std::mem::take(&mut self.unframed);
+        if self.interest.frames {
+            let unframed = self.keep(&[&unframed]);
+            self.notes.push((now, Note::Trouble { what, unframed }));
+        }
+    }
+
+    pub(crate) fn drain(&mut self, mut see: impl FnMut(Sighting<'_>)) {
+        for (at, note) in self.notes.drain(..) {
+            see(match note {
+                Note::Answer { client, unit, asked_at, origin, parts } => {
+                    let [request, raw_request, reply, raw_reply] = parts.map(|part| &self.bytes[part]);
+                    Sighting::Answer(Answered {
+                        client,
+                        unit,
+                        asked_at,
+                        answered_at: at,
+                        origin,
+                        request,
+                        raw_request,
+                        reply,
+                        raw_reply,
+                    })
+                }
+                Note::Frame { client, is_request, bytes } => {
+                    Sighting::Frame { at, client, is_request, bytes: &self.bytes[bytes] }
+                }
+                Note::Trouble { what, unframed } => {
+                    Sighting::Trouble { at, what, unframed: &self.bytes[unframed] }
+                }
+            });
+        }
+        self.bytes.clear();
+        self.bytes.shrink_to(KEPT_BYTES);
+    }
+
+    fn keep(&mut self, pieces: &[&[u8]]) -> Range<usize> {
+        let start = self.bytes.len();
+        pieces.iter().for_each(|piece| self.bytes.extend_from_slice(piece));
+        start..self.bytes.len()
+    }
+}

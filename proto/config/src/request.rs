@@ -1,0 +1,31 @@
+//! The addresses that a Modbus request names, for those who log, filter or show it.
+
+use crate::{Area, RegisterRange, Table};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Named {
+    pub read: Option<(Area, RegisterRange)>,
+    pub written: Option<(Area, RegisterRange)>,
+}
+
+impl Named {
+    /// It takes the request at its word, whether or not the rest of it agrees.
+    pub fn by(pdu: &[u8]) -> Self {
+        let word = |at: usize| pdu.get(at..)?.first_chunk().copied().map(u16::from_be_bytes);
+        let many = |area, at| Some((area, RegisterRange::new(word(at)?, word(at + 2)?)));
+        let one = |area| Some((area, RegisterRange::new(word(1)?, 1)));
+        let holding = Table::Holding.into();
+        let (read, written) = match pdu.first() {
+            Some(1 | 2) => (many(Area::Bits, 1), None),
+            Some(3) => (many(holding, 1), None),
+            Some(4) => (many(Table::Input.into(), 1), None),
+            Some(5) => (None, one(Area::Bits)),
+            Some(6 | 22) => (None, one(holding)),
+            Some(15) => (None, many(Area::Bits, 1)),
+            Some(16) => (None, many(holding, 1)),
+            Some(23) => (many(holding, 1), many(holding, 5)),
+            _ => (None, None),
+        };
+        Self { read, written }
+    }
+}

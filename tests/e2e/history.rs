@@ -1,0 +1,84 @@
+//! History through kills, damage and a full disk. A sample takes ten seconds to make.
+
+use std::time::Duration;
+
+use mbproxy_rig::*;
+
+use crate::rollouts::Plant;
+
+pub(crate) fn samples(fleet: &Fleet) -> Vec<Value> {
+    fleet.json("history --plc plc-0")["series"][0]["samples"].as_array().cloned().unwrap_or_default()
+}
+
+#[track_caller]
+pub(crate) fn await_samples(fleet: &Fleet, count: usize) -> Vec<Value> {
+    for wanted in 1..=count {
+        eventually("there is another sample", || {
+            std::thread::sleep(Duration::from_millis(300));
+            samples(fleet).len() >= wanted
+        });
+    }
+    samples(fleet)
+}
+
+#[test]
+fn history_survives_a_kill_and_a_damaged_segment_costs_only_itself() {
+    let mut fleet = Fleet::start();
+    let plant = Plant::start(&fleet, 1);
+    let before = await_samples(&fleet, 2);
+    let served = plant.nodes[0].status()["plcs"][0]["backend"]["requestCount"].as_u64().unwrap();
+    let recorded: u64 =
+        before.iter().map(|sample| sample["counters"]["requestCount"].as_u64().unwrap()).sum();
+    assert!((served / 2..=served).contains(&recorded) && before[1]["revision"] == 1, "{served}: {before:?}");
+
+    fleet.server.start();
+    assert!(samples(&fleet).starts_with(&before));
+    assert!(fleet.ctl("history --plc plc-0").ok().contains("^ revision 1 from"));
+    let csv = fleet.ctl("history --plc plc-0 --counter requestCount -o csv").ok();
+    let row = csv.lines().nth(2).unwrap();
+    assert!(
+        row.starts_with(r#""plc-0","node-0","#)
+            && row.ends_with(&format!(",{}", before[1]["counters"]["requestCount"]))
+    );
+    for tier in ["l1", "l2"] {
+        assert!(fleet.server.metric(&format!(r#"mbfleet_block_cache_hits_total{{tier="{tier}"}}"#)) > 0);
+    }
+
+    fleet.server.kill();
+    let files =
+        std::fs::read_dir(fleet.server.data.join("history")).unwrap().map(|file| file.unwrap().path());
+    let oldest = files.filter(|path| path.extension().is_some()).min().unwrap();
+    std::fs::File::options().write(true).open(oldest).unwrap().set_len(100).unwrap();
+    fleet.server.start();
+    fleet.server.process().await_log("torn or corrupt");
+    assert!(fleet.ctl("history --plc plc-0").stderr.contains("is damaged"));
+    assert_eq!(
+        (&samples(&fleet)[0], fleet.server.metric("mbfleet_history_damaged_segments")),
+        (&before[1], 1)
+    );
+    fleet.ctl("history --plc oven").fails_with(1, "oven");
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn full_disk_stops_history_but_neither_config_pushes_nor_traffic() {
+    let mut fleet = Fleet::prepare(free_port(), &[]);
+    let disk = SmallDisk::mount(&fleet.server.data, 64);
+    fleet.server.start_as(&mut disk.enter(&fleet.server.command()));
+    Finished::of(std::process::Command::new("cp").arg("-r").args([disk.path("admin"), fleet.admin()])).ok();
+    let plant = Plant::start(&fleet, 1);
+    let before = await_samples(&fleet, 1);
+
+    disk.fill();
+    fleet.apply(&plant.harmless(), "--soak 1s").ok();
+    eventually("history stops", || fleet.server.metric("mbfleet_history_recording") == 0);
+    fleet.server.start_as(&mut disk.enter(&fleet.server.command()));
+    fleet.await_node("node-0", "state", "online");
+    fleet.apply(&plant.plcs, "--all-at-once").ok();
+    plant.nodes[0].await_revision(3);
+    let during = samples(&fleet);
+    assert!(plant.is_unharmed() && during.starts_with(&before));
+
+    disk.empty();
+    assert_eq!(await_samples(&fleet, during.len() + 1).last().unwrap()["revision"], 3);
+}

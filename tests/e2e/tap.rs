@@ -1,0 +1,145 @@
+//! Taps and captures of a real node's traffic. What is in a capture's file is left to tshark, in the interop tests.
+
+use mbproxy_rig::*;
+
+struct Site {
+    fleet: Fleet,
+    node: Daemon,
+    device: Device,
+    press: Value,
+}
+
+impl Site {
+    fn start() -> Self {
+        let (fleet, device) = (Fleet::start(), Device::start());
+        let tags =
+            json!({"Add": [{"Name": "Line\u{1B}speed", "Address": 5, "Width": 16, "CacheTtlMs": 60_000}]});
+        let press = plc("press", device.port, json!({"Nodes": ["hall"], "BcdTags": tags}));
+        let node = fleet.join("hall");
+        fleet.apply(std::slice::from_ref(&press), "").ok();
+        device.set(5, 0x1234);
+        Self { fleet, node, device, press }
+    }
+
+    fn client(&self) -> Client {
+        Client::connect(listen_port(&self.press))
+    }
+
+    fn tap(&self, flags: &str) -> Process {
+        let tap = Process::start(&mut self.fleet.command(&format!("tap --plc press {flags}")));
+        tap.await_log("tapping");
+        tap
+    }
+}
+
+fn events(tap: &mut Process) -> Vec<Value> {
+    assert!(tap.await_exit().success());
+    tap.log().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+}
+
+#[test]
+fn tap_tells_who_asked_what_and_where_the_answer_came_from() {
+    let site = Site::start();
+    let (mut tap, mut lines, [first, second]) =
+        (site.tap("--count 6 -o json"), site.tap("--count 1"), [site.client(), site.client()]);
+    (0..2).for_each(|_| _ = first.ask(&read(5, 1)));
+    site.device.hold(true);
+    [&first, &second].iter().for_each(|client| client.send(&read(9, 1)));
+    eventually("both wait", || site.node.status()["plcs"][0]["backend"]["requestCount"] == 4);
+    site.device.hold(false);
+    assert_eq!(first.reply(), second.reply());
+    first.ask(&write(5, 99));
+    first.ask(&write(5, 10_000));
+
+    let events = events(&mut tap);
+    let column = |key: &str| Value::from_iter(events.iter().map(|event| event[key].clone()));
+    assert_eq!(column("source"), json!(["device", "cache", "device", "shared", "device", "proxy"]));
+    assert_eq!(column("exception"), json!([null, null, null, null, null, "03"]));
+    assert_eq!(events[0]["client"], first.stream.local_addr().unwrap().to_string());
+    let speed = |value, raw| json!([{"address": 5, "name": "Line\u{1B}speed", "value": value, "raw": [raw]}]);
+    assert_eq!([&events[0]["read"]["tags"], &events[1]["read"]["tags"]], [&speed(1234, 0x1234); 2]);
+    assert_eq!(events[4]["written"]["tags"], speed(99, 0x99));
+    assert!(
+        lines.await_exit().success()
+            && lines.log().contains(r"read 5: 1234  Line\u{1b}speed=1234 (raw 0x1234)")
+    );
+}
+
+#[test]
+fn each_filter_lets_only_its_own_through() {
+    let site = Site::start();
+    let [first, second] = [site.client(), site.client()];
+    let of_second = format!("--client {}", second.stream.local_addr().unwrap());
+    let filters = [
+        (&*of_second, "0300020001"),
+        ("--function 6", "0600030001"),
+        ("--address 21-29", "0300140002"),
+        ("--errors", "0600052710"),
+    ];
+    let mut taps = filters.map(|(flags, _)| site.tap(&format!("{flags} --count 1 -o json")));
+    for (client, request) in [
+        (&first, read(20, 1)),
+        (&second, read(2, 1)),
+        (&first, write(3, 1)),
+        (&first, read(20, 2)),
+        (&first, write(5, 10_000)),
+    ] {
+        client.ask(&request);
+    }
+    assert_eq!(
+        taps.each_mut().map(|tap| events(tap)[0]["request"].clone()),
+        filters.map(|(_, request)| request)
+    );
+    site.fleet.ctl("tap --plc press --client nowhere").fails_with(1, "the client cannot be");
+    site.fleet.ctl("tap --plc oven").fails_with(1, "oven");
+}
+
+#[test]
+fn every_request_is_shown_or_counted_and_a_frozen_fleet_holds_none_up() {
+    const REQUESTS: usize = 20_000;
+    let mut site = Site::start();
+    let (tap, client) = (site.tap("--rate 50 -o json"), site.client());
+    site.fleet.server.process().signal(Signal::STOP);
+    (0..1000).for_each(|_| assert_eq!(client.ask(&read(5, 1)), registers(&[1234])));
+    site.fleet.server.process().signal(Signal::CONT);
+    (1000..REQUESTS).for_each(|_| _ = client.ask(&read(5, 1)));
+    let dropped = |line: &str| line.strip_prefix("dropped ")?.split(' ').next()?.parse::<usize>().ok();
+    let told = |line: &str| dropped(line).unwrap_or(line.starts_with('{').into());
+    eventually("all are told of", || tap.log().lines().map(told).sum::<usize>() == REQUESTS);
+    assert!(tap.log().contains("dropped"));
+}
+
+#[test]
+fn tap_says_when_its_node_is_gone_and_goes_on_when_it_is_back() {
+    let mut site = Site::start();
+    let tap = site.tap("-o json");
+    site.node.kill();
+    tap.await_log("traffic is missing");
+    site.node.start();
+    tap.await_log("it is back");
+    site.client().ask(&read(77, 1));
+    tap.await_log(r#""values":[77]"#);
+}
+
+#[test]
+fn capture_is_kept_through_a_restart_and_only_operators_see_traffic() {
+    let mut site = Site::start();
+    let _poller = Poller::start(listen_port(&site.press), 9);
+    let [taken, fetched] = ["taken", "fetched"].map(|name| site.fleet.folder.path().join(name));
+    let capture = site.fleet.json(&format!("capture --plc press --for 1s -w {}", taken.display()));
+    assert!(capture["packets"].as_u64() > Some(8) && capture["droppedPackets"] == 0, "{capture}");
+
+    site.fleet.server.start();
+    let (get, viewer) = (
+        format!("capture get {} -w {}", capture["number"], fetched.display()),
+        site.fleet.add_user("screen", "viewer"),
+    );
+    assert_eq!(site.fleet.json(&format!("capture list {viewer}"))["captures"], json!([capture]));
+    for line in [&get, "tap --plc press", "capture --plc press"] {
+        site.fleet.ctl(&format!("{line} {viewer}")).fails_with(1, "operator");
+    }
+    assert!(!fetched.exists());
+    site.fleet.ctl(&get).ok();
+    assert_eq!(std::fs::read(fetched).unwrap(), std::fs::read(taken).unwrap());
+    site.fleet.ctl("capture --plc press --for 3601s").fails_with(1, "to an hour");
+}

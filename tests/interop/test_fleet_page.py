@@ -1,0 +1,56 @@
+"""The fleet page, in a real browser."""
+
+import re
+
+from conftest import HOST, MARKUP, PATIENCE, eventually, free_ports
+from fleet import Fleet
+from playwright.sync_api import expect
+from pymodbus.client import ModbusTcpClient
+
+
+def test_page_is_live_puts_the_worst_first_shows_names_as_text_and_loads_nothing_else(
+    tmp_path, device_port, page
+):
+    requested, complaints = set(), []
+    page.on("request", lambda request: requested.add(request.url.split("?")[0]))
+    page.on("console", lambda message: complaints.append(message.text))
+    *ports, nowhere = free_ports(3)
+    plcs = [
+        {"Name": MARKUP, "ListenPort": ports[0], "Port": device_port},
+        {"Name": "unplugged", "ListenPort": ports[1], "Port": nowhere},
+    ]
+    with Fleet(tmp_path) as fleet:
+        fleet.start(MARKUP)
+        page.goto(fleet.url)
+        expect(page.locator("header")).to_contain_text("nothing has been applied yet")
+        fleet.apply(plcs)
+        names = page.locator("tbody th")
+        expect(names).to_have_text([MARKUP, "unplugged"])
+        for port in ports:
+            with ModbusTcpClient(HOST, port=port, timeout=PATIENCE, retries=0) as client:
+                client.read_holding_registers(0)
+        expect(names).to_have_text(["unplugged", MARKUP])
+
+        page.get_by_role("link", name=MARKUP).click()
+        expect(page.locator("#history h2")).to_contain_text(f"History of {MARKUP}")
+        expect(page.locator("#history path").first).to_have_attribute("d", re.compile(r"^M\d"))
+        fleet.apply([{**plc, "MaxClients": 9} for plc in plcs], "--soak", "10m", "--no-wait")
+        expect(page.locator("#rollout")).to_contain_text("Rollout 2: running")
+        fleet.proxy.kill()
+        expect(page.locator("#nodes li.bad b")).to_have_text(MARKUP)
+
+        page.get_by_role("searchbox").fill(MARKUP)
+        page.keyboard.press("Enter")
+        eventually(lambda: page.wait_for_timeout(20) or "q=%3C" in page.url)
+        expect(page.get_by_role("searchbox")).to_have_value(MARKUP)
+        assert (page.evaluate("window.hacked"), requested, complaints) == (None, {fleet.url}, [])
+
+
+def test_page_asks_for_its_password(tmp_path, page):
+    (tmp_path / "password").write_text("a long password\r\n")
+    with Fleet(tmp_path) as fleet:
+        fleet.start("hall", "--http-password-file", tmp_path / "password")
+        assert page.request.get(fleet.url).status == 401
+        for password, status in [("another password", 401), ("a long password", 200)]:
+            visitor = page.context.browser.new_page(http_credentials={"username": "", "password": password})
+            assert visitor.goto(fleet.url).status == status
