@@ -1,9 +1,13 @@
 //! What `mbctl` remembers between its runs, and `mbctl cache`.
 //!
-//! `decorator` stands round the API and decides what may be answered from memory. `storage` is where answers are kept.
+//! `decorator` stands round the API and decides what may be answered from memory. It keeps answers on a `shelf`,
+//! which is one user's part of a `storage`, and that is a `folder`.
 
 mod decorator;
 mod folder;
+mod names;
+mod restores;
+mod shelf;
 mod storage;
 #[cfg(test)]
 mod tests;
@@ -15,20 +19,22 @@ use anyhow::{Context as _, ensure};
 use mbproxy_api::{now_unix_ms, sha256};
 use serde_json::json;
 
-pub(crate) use self::decorator::{Cached, NameKind};
-use self::folder::Folder;
-use self::storage::Storage;
+pub(crate) use self::decorator::Cached;
+use self::folder::{Folder, Summary};
+pub(crate) use self::names::NameKind;
+use self::shelf::{Mode, Shelf};
+use self::storage::{Storage, Which};
 use crate::fleet::{ContextArgs, Remote};
 use crate::output::{Format, or_nothing, timestamp};
 
 const CAP_VARIABLE: &str = "MBCTL_CACHE_MAX_SIZE_MB";
 const DEFAULT_CAP_MB: u64 = 1024;
 
-#[derive(Clone, Copy, Default, clap::Args)]
+#[derive(Clone, Copy, clap::Args)]
 pub(crate) struct CacheArgs {
     /// Neither read nor fill mbctl's own cache
     #[arg(long, global = true, display_order = 1000)]
-    no_cache: bool,
+    pub(crate) no_cache: bool,
 
     /// Answer from mbctl's own cache alone, however old it is
     #[arg(long, global = true, conflicts_with = "no_cache", display_order = 1000)]
@@ -46,30 +52,46 @@ pub(crate) enum Command {
 
 /// The API, with the cache round it. A cache that cannot be opened is left out, unless it is all that there is.
 pub(crate) fn connect(context: ContextArgs, args: CacheArgs) -> anyhow::Result<Cached<Remote, Folder>> {
-    let (cap_bytes, (_, identity)) = (cap_bytes()?, context.load()?);
     ensure!(!args.offline || !args.no_cache, "--offline and --no-cache cannot go together");
-    ensure!(!args.offline || cap_bytes > 0, "--offline needs the cache, which {CAP_VARIABLE}=0 turns off");
-    let storage =
-        match (cap_bytes > 0 && !args.no_cache).then(|| Folder::open(&path()?, cap_bytes, now_unix_ms())) {
-            Some(Err(error)) if args.offline => return Err(error.context("the cache cannot be opened")),
-            opened => opened.and_then(Result::ok),
-        };
+    let (_, identity) = context.load()?;
+    let open = |cap_bytes| {
+        (cap_bytes > 0).then(|| Folder::open(&path().ok()?, cap_bytes, Some(now_unix_ms())).ok())?
+    };
+    let (mode, storage) = if args.offline {
+        ensure!(cap_bytes()? > 0, "--offline needs the cache, which {CAP_VARIABLE}=0 turns off");
+        let folder = Folder::open(&path()?, u64::MAX, None)
+            .or_else(|error| Folder::open_to_read(&path()?).map_err(|_| error));
+        (Mode::Offline, Some(folder.context("the cache cannot be opened")?))
+    } else if args.no_cache {
+        (
+            Mode::Bypassed,
+            open(cap_bytes().ok().filter(|_| path().is_ok_and(|path| path.exists())).unwrap_or(0)),
+        )
+    } else {
+        (Mode::Online, open(cap_bytes()?))
+    };
     // A renewed certificate keeps its key, and with it its entries.
     let key_of = |pem: &str| {
         mbproxy_api::certificate::Facts::of_pem(pem).map_or(pem.as_bytes().to_vec(), |facts| facts.public_key)
     };
     let scope = sha256(&[key_of(&identity.ca_pem), key_of(&identity.certificate_pem)].concat());
-    Ok(Cached::new(Remote::new(context), storage, scope, args.offline, now_unix_ms()))
+    Ok(Cached::new(Remote::new(context), Shelf { storage, scope, mode, now_ms: now_unix_ms() }))
 }
 
 pub(crate) fn run(command: &Command, format: Format) -> anyhow::Result<ExitCode> {
     let (path, cap_bytes) = (path()?, cap_bytes()?);
     // A cache that is turned off is shown as it is, and not emptied by its cap.
-    let open = || Folder::open(&path, if cap_bytes == 0 { u64::MAX } else { cap_bytes }, now_unix_ms());
-    let mut folder = path.exists().then(open).transpose().context("the cache cannot be opened")?;
-    let held = folder.as_ref().map(Folder::summary).transpose()?.unwrap_or_default();
+    let open = || Folder::open(&path, cap_bytes, (cap_bytes > 0).then(now_unix_ms));
+    let mut folder =
+        path.exists().then(|| open().or_else(|error| Folder::open_to_read(&path).map_err(|_| error)));
+    let held = match &folder {
+        None => Ok(Summary::default()),
+        Some(Ok(folder)) => folder.summary(),
+        Some(Err(error)) => Err(anyhow::anyhow!("{error}")),
+    };
     match command {
         Command::Status => {
+            let held = held.context("the cache cannot be read; `mbctl cache clear` starts it afresh")?;
             let [oldest, newest] = [held.oldest_ms, held.newest_ms].map(timestamp);
             let value = json!({
                 "path": path.to_string_lossy(), "sizeBytes": held.bytes, "capBytes": cap_bytes,
@@ -93,7 +115,14 @@ pub(crate) fn run(command: &Command, format: Format) -> anyhow::Result<ExitCode>
             })?
         }
         Command::Clear => {
-            folder.as_mut().map(|folder| folder.remove("", storage::Which::All)).transpose()?;
+            // A cache that is damaged, or on a full disk, cannot be emptied entry by entry.
+            if folder
+                .take()
+                .is_some_and(|folder| folder.and_then(|mut folder| folder.remove("", Which::All)).is_err())
+            {
+                folder::discard(&path).with_context(|| path.display().to_string())?;
+            }
+            let held = held.unwrap_or_default();
             let value = json!({"entryCount": held.entries, "fileCount": held.files});
             format.print(&value, |_| format!("dropped: {} entries, {} files", held.entries, held.files))?
         }

@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use clap_complete::Shell;
+use mbproxy_api::Context;
 
 use crate::cache::{self, CacheArgs, NameKind};
 use crate::fleet::ContextArgs;
@@ -27,6 +28,7 @@ complete -F _mbctl_with_names -o bashdefault -o default mbctl
 const ZSH: &str = r#"_mbctl() {
     local names
     if names=$("$words[1]" complete-names -- "${(@)words[2,CURRENT]}" 2>/dev/null); then
+        compset -P '--*='
         compadd -- ${(f)names}
         return
     fi
@@ -57,21 +59,22 @@ pub(crate) fn script(shell: Shell, mut command: clap::Command) -> String {
 pub(crate) async fn names(words: &[String], mut context: ContextArgs) -> anyhow::Result<ExitCode> {
     // Bash makes three words of --flag=value, and zsh one.
     let split = words.iter().flat_map(|word| word.splitn(1 + usize::from(word.starts_with("--")), '='));
-    let mut words = Vec::from_iter(split.filter(|word| *word != "="));
-    let typed = if words.last().is_some_and(|last| last.starts_with("--")) {
-        ""
-    } else {
-        words.pop().unwrap_or_default()
-    };
+    let typed = split.clone().last().map_or("", |last| if last == "=" { "" } else { last });
+    let mut words = Vec::from_iter(split);
+    words.pop();
+    words.retain(|word| *word != "=");
     let Some(kind) = kind_after(&words).filter(|_| !typed.starts_with('-')) else {
         return Ok(ExitCode::FAILURE);
     };
-    if let Some(pair) = words.windows(2).rfind(|pair| pair[0] == "--context") {
-        let in_home = pair[1].strip_prefix("~/").and_then(|rest| Some(dirs::home_dir()?.join(rest)));
-        context.context = Some(in_home.unwrap_or_else(|| pair[1].into()));
+    let values_of = |flag| words.windows(2).filter(move |pair| pair[0] == flag).map(|pair| pair[1]);
+    if let Some(folder) = values_of("--context").next_back() {
+        let in_home = folder.strip_prefix("~/").and_then(|rest| Some(dirs::home_dir()?.join(rest)));
+        context.context = Some(in_home.unwrap_or_else(|| folder.into()));
     }
+    context.endpoint.extend(values_of("--endpoint").filter_map(|text| Context::parse_endpoint(text).ok()));
+    let cache = CacheArgs { offline: words.contains(&"--offline"), no_cache: words.contains(&"--no-cache") };
     let typed = typed.trim_start_matches(['"', '\'']).replace('\\', "");
-    let names = cache::connect(context, CacheArgs::default())?.names(kind).await;
+    let names = cache::connect(context, cache)?.names(kind).await;
     let lines = names.iter().filter(|name| name.starts_with(&typed) && !name.contains(char::is_control));
     output::print_bytes(lines.map(|name| format!("{name}\n")).collect::<String>().as_bytes())?;
     Ok(ExitCode::SUCCESS)
@@ -81,6 +84,8 @@ fn kind_after(words: &[&str]) -> Option<NameKind> {
     match words {
         [.., "--node"] => Some(NameKind::Node),
         [.., "--plc"] if !words.contains(&"import") => Some(NameKind::Plc),
+        [before @ .., "-w" | "--watch" | "--offline" | "--no-cache"]
+        | [before @ .., "-o" | "--output" | "--context" | "--endpoint", _] => kind_after(before),
         [.., "--base" | "--to"]
         | [.., "revision", "show"]
         | [.., "rollout", "status" | "log" | "files" | "get" | "pause" | "resume" | "abort"] => {

@@ -22,7 +22,7 @@ use std::process::ExitCode;
 
 use mbproxy_api::v1::{Filter, Page};
 
-pub(crate) use self::api::{Api, Remote};
+pub(crate) use self::api::{Api, Recorded, Remote};
 pub(crate) use self::client::{Client, ContextArgs, Stub};
 use crate::cache::{self, CacheArgs};
 use crate::output::{self, Format, Output};

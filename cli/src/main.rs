@@ -75,7 +75,7 @@ enum Command {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let Cli { context, cache, output: form, command } = Cli::parse();
+    let Cli { context, cache, output: form, command } = mbproxy_service::command_line::parse();
     if form == Output::Csv && !matches!(command, Command::Fleet(fleet::Command::History(_))) {
         Cli::command().error(clap::error::ErrorKind::InvalidValue, "only history has -o csv").exit();
     }

@@ -71,8 +71,10 @@ fn second_process_gets_what_has_finished_with_no_call_and_never_what_is_live() {
         ask(line).fails_with(1, "mbctl check");
     }
     ask("nodes --offline").fails_with(1, "never answered from the cache");
-    let complete = format!("--endpoint 127.0.0.1:{} complete-names -- flush --node n", relay.port);
-    assert_eq!(self::ask(&fleet, &complete).ok(), "node-0\n");
+    for (typed, names) in [("--node n", "node-0\n"), ("--node =", "node-0\n"), ("--node", "")] {
+        let complete = format!("complete-names -- --endpoint 127.0.0.1:{} flush {typed}", relay.port);
+        assert_eq!(self::ask(&fleet, &complete).stdout, names);
+    }
 }
 
 #[test]
@@ -82,7 +84,7 @@ fn running_rollout_shows_its_age_until_a_change_drops_it() {
     fleet.apply(&plant.harmless(), "--soak 10m --no-wait").ok();
     assert_eq!(ask(&fleet, "rollout status 2").stderr, "");
     assert!(ask(&fleet, "rollout status 2").stderr.contains("may have moved on"));
-    ask(&fleet, "rollout pause").ok();
+    ask(&fleet, "rollout pause --no-cache").ok();
     assert_eq!(ask(&fleet, "rollout status 2 -o json").json()["state"], "paused");
 }
 
@@ -151,6 +153,10 @@ fn full_or_read_only_folder_ends_in_the_right_answer() {
     show(1, " --offline");
     disk.fill();
     [3, 1, 3].into_iter().for_each(|number| show(number, ""));
+    show(1, " --offline");
+    Finished::of(&mut disk.enter(&fleet.cached("cache clear"))).ok();
+    disk.empty();
+    show(1, "");
     disk.make_read_only();
-    [3, 1].into_iter().for_each(|number| show(number, ""));
+    [(3, ""), (1, ""), (1, " --offline")].into_iter().for_each(|(number, flag)| show(number, flag));
 }

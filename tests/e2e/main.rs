@@ -9,6 +9,8 @@ mod fleet;
 mod history;
 mod identity;
 mod lifecycle;
+mod limits;
+mod released;
 mod reload;
 mod replicas;
 mod rollouts;

@@ -7,7 +7,7 @@ use mbproxy_rig::*;
 use crate::rollouts::Plant;
 
 /// A database of its own, reached through a relay.
-fn database() -> (Relay, String) {
+pub(crate) fn database() -> (Relay, String) {
     let port = std::env::var("TEST_POSTGRES_PORT").expect("TEST_POSTGRES_PORT").parse().unwrap();
     let (relay, server) =
         (Relay::to(port), |port, name: &str| format!("postgres://mbfleet@127.0.0.1:{port}/{name}"));

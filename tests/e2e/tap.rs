@@ -56,7 +56,7 @@ fn tap_tells_who_asked_what_and_where_the_answer_came_from() {
     assert_eq!(column("source"), json!(["device", "cache", "device", "shared", "device", "proxy"]));
     assert_eq!(column("exception"), json!([null, null, null, null, null, "03"]));
     assert_eq!(events[0]["client"], first.stream.local_addr().unwrap().to_string());
-    let speed = |value, raw| json!([{"address": 5, "name": "Line\u{1B}speed", "value": value, "raw": [raw]}]);
+    let speed = |value, raw| json!([{"address": 5, "name": "Line\u{1B}speed", "value": value, "raw": [raw], "partial": false, "notBcd": false}]);
     assert_eq!([&events[0]["read"]["tags"], &events[1]["read"]["tags"]], [&speed(1234, 0x1234); 2]);
     assert_eq!(events[4]["written"]["tags"], speed(99, 0x99));
     assert!(
@@ -142,4 +142,20 @@ fn capture_is_kept_through_a_restart_and_only_operators_see_traffic() {
     site.fleet.ctl(&get).ok();
     assert_eq!(std::fs::read(fetched).unwrap(), std::fs::read(taken).unwrap());
     site.fleet.ctl("capture --plc press --for 3601s").fails_with(1, "to an hour");
+}
+
+#[test]
+fn capture_that_is_running_when_the_fleet_stops_is_delivered_and_kept() {
+    let mut site = Site::start();
+    let file = site.fleet.folder.path().join("file");
+    let mut capture = Process::start(
+        &mut site.fleet.command(&format!("capture --plc press --for 1h -w {}", file.display())),
+    );
+    capture.await_log("recording");
+    site.client().ask(&read(9, 1));
+    site.fleet.server.process().signal(Signal::TERM);
+    assert!(capture.await_exit().success() && site.fleet.server.process().await_exit().success());
+    assert!(String::from_utf8_lossy(&std::fs::read(file).unwrap()).contains("as mbfleet stopped"));
+    site.fleet.server.start();
+    assert!(site.fleet.ctl("capture -o json list").json()["captures"][0]["packets"].as_u64() > Some(4));
 }

@@ -50,6 +50,12 @@ def eventually(holds):
         time.sleep(0.02)
 
 
+def fetch(url):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(url, timeout=PATIENCE) as response:
+        return response.read().decode()
+
+
 class Proxy:
     def __init__(self, folder, device, names):
         self.admin_port, *self.ports = free_ports(1 + len(names))
@@ -83,9 +89,7 @@ class Proxy:
         self.process.wait()
 
     def get(self, path):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(self.url + path, timeout=PATIENCE) as response:
-            return response.read().decode()
+        return fetch(self.url + path)
 
     def is_healthy(self):
         try:

@@ -39,6 +39,6 @@ class Fleet(ExitStack):
 
     def apply(self, plcs, *flags):
         plcs = [{"Nodes": [self.node], "ListenAddress": HOST, "Host": HOST, **plc} for plc in plcs]
-        config = self.folder / "config.json"
+        config = self.folder / "fleet.json"
         config.write_text(json.dumps({"Mbproxy": {"BcdTags": {"Global": TAGS}, "Plcs": plcs}}))
         self.ctl("apply", "-f", config, *flags)

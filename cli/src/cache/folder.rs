@@ -9,7 +9,10 @@ use std::time::{Duration, Instant};
 use anyhow::{bail, ensure};
 use mbproxy_api::{Checksum, MAX_RESPONSE_BYTES, sha256};
 use mbproxy_service::private::{self, DRAFT_PREFIX};
-use rusqlite::{Connection, ErrorCode, OptionalExtension, Transaction, TransactionBehavior, params};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rusqlite::{
+    Connection, ErrorCode, OpenFlags, OptionalExtension, Transaction, TransactionBehavior, params,
+};
 use tempfile::NamedTempFile;
 
 use super::storage::{Entry, Storage, Which};
@@ -50,8 +53,8 @@ pub(super) struct Summary {
 }
 
 impl Folder {
-    /// Also evicts. A database that is corrupt or of another version is started afresh.
-    pub(super) fn open(path: &Path, cap_bytes: u64, now_ms: u64) -> anyhow::Result<Self> {
+    /// Evicts if it is given the time. A database that is corrupt or of another version is started afresh.
+    pub(super) fn open(path: &Path, cap_bytes: u64, now_ms: Option<u64>) -> anyhow::Result<Self> {
         private::create_folder(&path.join("files"))?;
         #[cfg(unix)]
         fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
@@ -63,11 +66,23 @@ impl Folder {
         }
         let open = || {
             let mut folder = Self { path: path.to_owned(), database: open_database(path)?, cap_bytes };
-            folder.change(|_| Ok(()), Some(now_ms)).map(|()| folder)
+            folder.change(|_| Ok(()), now_ms).map(|()| folder)
         };
         open().or_else(|error| {
             if is_unusable(&error) { discard_database(path).and_then(|()| open()) } else { Err(error) }
         })
+    }
+
+    /// For a folder that is full, read-only or held by another. It takes no lock, and checksums catch what is torn.
+    pub(super) fn open_to_read(path: &Path) -> anyhow::Result<Self> {
+        let file = utf8_percent_encode(&path.join(DATABASE).to_string_lossy(), NON_ALPHANUMERIC).to_string();
+        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
+        let database = Connection::open_with_flags(format!("file:{file}?immutable=1"), flags)?;
+        ensure!(
+            database.query_row("PRAGMA user_version", [], |row| row.get::<_, i64>(0))? == SCHEMA_VERSION,
+            OtherVersion
+        );
+        Ok(Self { path: path.to_owned(), database, cap_bytes: 0 })
     }
 
     pub(super) fn summary(&self) -> anyhow::Result<Summary> {
@@ -106,22 +121,15 @@ impl Folder {
         let wanted: HashSet<String> = (tx.prepare("SELECT key FROM entries WHERE has_body")?)
             .query_map([], |row| Ok(sha256(row.get::<_, String>(0)?.as_bytes())))?
             .collect::<Result<_, _>>()?;
-        for file in fs::read_dir(self.path.join("files"))?.flatten() {
-            let name = file.file_name().to_string_lossy().into_owned();
-            let is_in_use = || {
-                name.starts_with(DRAFT_PREFIX)
-                    && File::open(file.path()).is_ok_and(|draft| draft.try_lock().is_err())
-            };
-            if !wanted.contains(&name) && !is_in_use() {
-                _ = fs::remove_file(file.path());
-            }
-        }
+        sweep(&self.path, &wanted)?;
         Ok(tx.commit()?)
     }
 
     /// Damage that shows only now is put right by the next run.
     fn checked<T>(&mut self, work: impl FnOnce(&mut Self) -> anyhow::Result<T>) -> anyhow::Result<T> {
-        work(self).inspect_err(|error| _ = is_unusable(error).then(|| discard_database(&self.path)))
+        let may_write = self.cap_bytes > 0;
+        work(self)
+            .inspect_err(|error| _ = (may_write && is_unusable(error)).then(|| discard_database(&self.path)))
     }
 
     fn read(&mut self, key: &str, now_ms: u64) -> anyhow::Result<Option<(Entry, Vec<u8>)>> {
@@ -265,6 +273,25 @@ fn discard_database(folder: &Path) -> anyhow::Result<()> {
         .into_iter()
         .for_each(|ending| _ = fs::remove_file(folder.join(format!("{DATABASE}{ending}"))));
     Ok(fs::remove_file(folder.join(DATABASE))?)
+}
+
+/// Removes the bodies that are not `wanted`, and the drafts of processes that have gone. Others' files stay.
+fn sweep(folder: &Path, wanted: &HashSet<String>) -> io::Result<()> {
+    for file in fs::read_dir(folder.join("files"))?.flatten() {
+        let name = file.file_name().to_string_lossy().into_owned();
+        let is_body = name.len() == 64 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let is_abandoned = || File::open(file.path()).is_ok_and(|draft| draft.try_lock().is_ok());
+        if is_body && !wanted.contains(&name) || name.starts_with(DRAFT_PREFIX) && is_abandoned() {
+            _ = fs::remove_file(file.path());
+        }
+    }
+    Ok(())
+}
+
+/// Empties the cache without opening it.
+pub(super) fn discard(folder: &Path) -> anyhow::Result<()> {
+    _ = sweep(folder, &HashSet::new());
+    if folder.join(DATABASE).exists() { discard_database(folder) } else { Ok(()) }
 }
 
 fn signed(number: u64) -> i64 {

@@ -7,8 +7,9 @@ use std::path::Path;
 use mbproxy_api::v1::*;
 
 use super::folder::Folder;
+use super::shelf::{Mode, Shelf};
 use super::{Cached, NameKind};
-use crate::fleet::{Api, Client};
+use crate::fleet::{Api, Client, Recorded};
 
 const HOUR_MS: u64 = 3_600_000;
 const START_MS: u64 = 1000 * HOUR_MS;
@@ -102,6 +103,15 @@ impl Api for &Fleet {
             ..Capture::default()
         })
     }
+
+    async fn record(
+        &mut self,
+        _: StartCaptureRequest,
+        _: impl FnOnce(u64),
+        out: &mut dyn Write,
+    ) -> anyhow::Result<Recorded> {
+        Ok(Recorded { capture: self.capture(7, out).await?, trouble: None })
+    }
 }
 
 struct Rig {
@@ -118,8 +128,13 @@ impl Rig {
     }
 
     fn process(&self, ms: u64, is_offline: bool) -> Cached<&Fleet, Folder> {
-        let storage = Folder::open(&self.folder.path().join("mbctl"), self.cap_bytes, START_MS + ms).unwrap();
-        Cached::new(&self.fleet, Some(storage), self.scope.to_owned(), is_offline, START_MS + ms)
+        let (mode, now_ms) = (if is_offline { Mode::Offline } else { Mode::Online }, START_MS + ms);
+        let storage =
+            Folder::open(&self.folder.path().join("mbctl"), self.cap_bytes, (!is_offline).then_some(now_ms));
+        Cached::new(
+            &self.fleet,
+            Shelf { storage: Some(storage.unwrap()), scope: self.scope.to_owned(), mode, now_ms },
+        )
     }
 
     /// Returns how many calls it took, and what was remarked. A body must be the fleet's.
@@ -138,6 +153,7 @@ impl Rig {
             "log" => drop(api.log(number).await?),
             "text" => drop(api.text(number, &mut body).await?),
             "capture" => drop(api.capture(number, &mut body).await?),
+            "record" => drop(api.record(StartCaptureRequest::default(), drop, &mut body).await?),
             "revisions" => drop(api.revisions(Page::default()).await?),
             "rollouts" => drop(api.rollouts(Page::default()).await?),
             "captures" => drop(api.captures(Page::default()).await?),
@@ -191,8 +207,10 @@ async fn body_has_no_ttl_and_goes_a_week_after_its_last_use() {
             assert_eq!(rig.calls(ms, what, 7).await, calls, "{what} at {ms}");
         }
         assert_eq!((rig.bodies().len(), files_in(rig.folder.path()).len()), (1, 1));
+        let foreign = rig.bodies()[0].with_file_name("notes.txt");
+        std::fs::write(&foreign, "").unwrap();
         rig.process(4 * WEEK_MS, false);
-        assert!(rig.bodies().is_empty());
+        assert_eq!(rig.bodies(), [foreign]);
     }
 }
 
@@ -239,7 +257,8 @@ async fn change_or_news_of_the_end_drops_what_was_running_and_keeps_what_had_fin
     rig.calls(0, "rollout", 6).await;
     rig.fleet.is_finished.set(false);
     rig.calls(0, "rollout", 7).await;
-    _ = rig.process(1, false).changing().await;
+    assert!(rig.process(1, false).changing().await.is_err() && rig.calls(1, "rollout", 7).await == 0);
+    rig.process(1, false).begin_change();
     assert_eq!([rig.calls(2, "rollout", 6).await, rig.calls(2, "rollout", 7).await], [0, 1]);
     rig.fleet.is_finished.set(true);
     assert_eq!([rig.calls(3, "log", 7).await, rig.calls(3, "rollout", 7).await], [1, 1]);
@@ -255,6 +274,19 @@ async fn number_that_a_restored_fleet_gave_out_again_is_noticed() {
         rig.fleet.era.set(1);
         rig.calls(1, seen, number).await;
         assert_eq!(rig.calls(2, cached, number).await, 1, "{cached} after {seen}");
+    }
+}
+
+#[tokio::test]
+async fn restore_is_noticed_by_a_body_that_has_outlived_all_else_and_by_a_new_capture() {
+    let rig = Rig::new(true);
+    for days in [0, 6, 8] {
+        rig.calls(days * 24 * HOUR_MS, "text", 7).await;
+    }
+    rig.calls(200 * HOUR_MS, "record", 7).await;
+    rig.fleet.era.set(1);
+    for (what, calls) in [("record", 1), ("capture", 0), ("revisions", 1), ("text", 1)] {
+        assert_eq!(rig.calls(200 * HOUR_MS, what, 7).await, calls, "{what}");
     }
 }
 

@@ -50,9 +50,9 @@ pub(crate) enum UserCommand {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Role {
-    /// May look at everything
+    /// May look at configs, rollouts, counters and history
     Viewer,
-    /// May also flush, pause and abort
+    /// May also flush, tap, capture, pause and abort
     Operator,
     /// May do everything
     Admin,

@@ -8,13 +8,13 @@ use mbproxy_api::v1::*;
 use mbproxy_api::{Checksum, MAX_RESPONSE_BYTES};
 use tonic::Streaming;
 
-use super::client::{Client, ContextArgs, Stub, next_part};
+use super::client::{CallError, Client, ContextArgs, Stub, next_part};
 
 /// A revision of 0 is the newest, or for a text the head. What is written to `out` is good only if the call succeeds.
 pub(crate) trait Api {
     /// For what must be as it is now.
     async fn live(&mut self) -> anyhow::Result<&mut Client>;
-    /// For a command that starts, steers or follows a rollout or a capture.
+    /// For a command that changes the fleet.
     async fn changing(&mut self) -> anyhow::Result<&mut Client>;
 
     async fn nodes(&mut self) -> anyhow::Result<ListNodesResponse>;
@@ -31,6 +31,19 @@ pub(crate) trait Api {
     async fn text(&mut self, revision: u64, out: &mut dyn Write) -> anyhow::Result<Revision>;
     async fn file(&mut self, revision: u64, name: &str, out: &mut dyn Write) -> anyhow::Result<Revision>;
     async fn capture(&mut self, number: u64, out: &mut dyn Write) -> anyhow::Result<Capture>;
+    /// Makes a capture. `started` is given its number once the nodes are recording.
+    async fn record(
+        &mut self,
+        request: StartCaptureRequest,
+        started: impl FnOnce(u64),
+        out: &mut dyn Write,
+    ) -> anyhow::Result<Recorded>;
+}
+
+pub(crate) struct Recorded {
+    pub(crate) capture: Capture,
+    /// Why `mbfleet` could not keep it.
+    pub(crate) trouble: Option<String>,
 }
 
 /// It dials at the first call.
@@ -115,10 +128,26 @@ impl Api for Remote {
         let first = next_part(&mut parts).await?;
         download_capture(first.unwrap_or_default(), &mut parts, out).await
     }
+
+    async fn record(
+        &mut self,
+        request: StartCaptureRequest,
+        started: impl FnOnce(u64),
+        out: &mut dyn Write,
+    ) -> anyhow::Result<Recorded> {
+        let mut parts = self.live().await?.call(request, Stub::start_capture).await?;
+        let Some(Kind::Started(capture)) = next_part(&mut parts).await?.and_then(|part| part.kind) else {
+            anyhow::bail!("mbfleet did not start the capture");
+        };
+        started(capture.number);
+        let first = parts.message().await.map_err(CallError::from)?.unwrap_or_default();
+        let trouble = Some(first.error.clone()).filter(|error| !error.is_empty());
+        Ok(Recorded { capture: download_capture(first, &mut parts, out).await?, trouble })
+    }
 }
 
 /// `first` is the part that says that the capture has finished.
-pub(super) async fn download_capture(
+async fn download_capture(
     first: CapturePart,
     rest: &mut Streaming<CapturePart>,
     out: &mut dyn Write,

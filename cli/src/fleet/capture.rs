@@ -1,29 +1,24 @@
 //! `mbctl capture`: records a PLC's traffic as pcapng, and fetches what `mbfleet` has kept.
 
+use std::cell::OnceCell;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use mbproxy_api::milliseconds;
-use mbproxy_api::v1::capture_part::Kind;
 use mbproxy_api::v1::{Capture, StartCaptureRequest};
 use mbproxy_service::private::Draft;
 use mbproxy_service::signals::Signals;
 use serde_json::{Value, json};
 
-use super::api::{Api, download_capture};
-use super::client::{CallError, Stub, next_part};
+use super::api::{Api, Recorded};
 use super::{PageArgs, PlcArgs};
 use crate::output::{self, Format, one_line, or_nothing, rough, table, timestamp};
 
 /// Record a PLC's traffic, on the clients' side and the device's, for Wireshark
 #[derive(clap::Args)]
-#[command(
-    args_conflicts_with_subcommands = true,
-    subcommand_negates_reqs = true,
-    arg_required_else_help = true
-)]
+#[command(subcommand_negates_reqs = true, arg_required_else_help = true)]
 #[command(after_help = "Examples:
   mbctl capture --plc press-1 --for 30s -w press.pcapng
   mbctl capture list
@@ -109,6 +104,9 @@ impl Destination {
 
 pub(super) async fn run(api: &mut impl Api, args: Args, format: Format) -> anyhow::Result<()> {
     match (args.command, args.which) {
+        (Some(_), which) if which.is_some() || args.write.is_some() => {
+            bail!("flags before `list` or `get` are for recording; give them after it")
+        }
         (Some(Command::List(page)), _) => {
             let captures = api.captures(page.into()).await?.captures;
             let headings = ["NUMBER", "PLC", "STARTED", "LASTED", "PACKETS", "BYTES", "AUTHOR", "NOTE"];
@@ -140,32 +138,23 @@ async fn record(
 ) -> anyhow::Result<()> {
     let mut signals = Signals::listen()?;
     let lasting = humantime::format_duration(Duration::from_millis(request.duration_ms));
-    let mut parts = api.changing().await?.call(request, Stub::start_capture).await?;
-    let Some(Kind::Started(Capture { number, .. })) = next_part(&mut parts).await?.and_then(|part| part.kind)
-    else {
-        bail!("mbfleet did not start the capture");
+    let (number, mut file) = (OnceCell::new(), Vec::new());
+    let started = |given| {
+        output::remark(format_args!("recording capture {} for {lasting}", number.get_or_init(|| given)))
     };
-    output::remark(format_args!("recording capture {number} for {lasting}"));
-    let mut file = Vec::new();
-    let finish = async {
-        let first = parts.message().await.map_err(CallError::from)?.unwrap_or_default();
-        if !first.error.is_empty() {
-            ensure!(
-                !matches!(destination, Destination::Nowhere),
-                "mbfleet could not keep it: {}",
-                first.error
-            );
-            output::remark(format_args!(
-                "warning: this is the only copy, as mbfleet could not keep it: {}",
-                first.error
-            ));
-        }
-        download_capture(first, &mut parts, &mut file).await
+    let Recorded { capture, trouble } = tokio::select! {
+        recorded = api.record(request, started, &mut file) => recorded?,
+        _ = signals.next() => match number.get() {
+            Some(number) => bail!("stopped; `mbctl capture get {number}` fetches what was recorded"),
+            None => bail!("stopped"),
+        },
     };
-    let capture = tokio::select! {
-        capture = finish => capture?,
-        _ = signals.next() => bail!("stopped; `mbctl capture get {number}` fetches what was recorded"),
-    };
+    if let Some(trouble) = trouble {
+        ensure!(!matches!(destination, Destination::Nowhere), "mbfleet could not keep it: {trouble}");
+        output::remark(format_args!(
+            "warning: this is the only copy, as mbfleet could not keep it: {trouble}"
+        ));
+    }
     destination.deliver(&capture, &file, format)
 }
 

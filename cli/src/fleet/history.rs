@@ -60,6 +60,7 @@ fn parse_moment(text: &str) -> Result<u64, &'static str> {
 pub(super) async fn run(client: &mut Client, args: Args, form: Output) -> anyhow::Result<()> {
     let Args { which: PlcArgs { plc, node }, since, until, step, counter } = args;
     ensure!(!step.is_zero() && step.as_millis() % 10_000 == 0, "--step must be a multiple of 10s");
+    ensure!(step <= Duration::from_secs(366 * 86_400), "--step cannot be over a year");
     let keys = match form {
         _ if !counter.is_empty() => counter,
         Output::Table => sparklines::KEYS.map(str::to_owned).into(),

@@ -94,7 +94,7 @@ pub(super) async fn run(api: &mut impl Api, command: Command, format: Format) ->
         }
         Command::Status { which, watch: true, .. } => {
             let (client, request) =
-                (api.changing().await?, GetRolloutRequest { revision: which.number(), ..Default::default() });
+                (api.live().await?, GetRolloutRequest { revision: which.number(), ..Default::default() });
             let rollout = client.call(request, Stub::get_rollout).await?.rollout;
             let revision = rollout.and_then(|rollout| rollout.revision).unwrap_or_default().number;
             return follow::to_end(client, revision, RolloutState::Succeeded, format).await;

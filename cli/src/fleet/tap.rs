@@ -126,7 +126,10 @@ fn as_json(plc: &str, event: &TapEvent) -> Value {
     let transfer = |transfer: &Transfer| {
         let known = |values: &[u32]| (!values.is_empty()).then(|| values.to_vec());
         let tags = transfer.tags.iter().map(|tag| {
-            json!({"address": tag.address, "name": Some(&tag.name).filter(|name| !name.is_empty()), "value": tag.value, "raw": known(&tag.raw)})
+            json!({
+                "address": tag.address, "name": Some(&tag.name).filter(|name| !name.is_empty()),
+                "value": tag.value, "raw": known(&tag.raw), "partial": tag.partial, "notBcd": tag.not_bcd,
+            })
         });
         json!({"address": transfer.address, "count": transfer.count, "values": known(&transfer.values), "raw": known(&transfer.raw), "tags": Vec::from_iter(tags)})
     };
@@ -148,7 +151,13 @@ fn describe(event: &TapEvent) -> String {
             .into_iter()
             .filter_map(|(verb, transfer)| Some(describe_transfer(verb, transfer.as_ref()?))),
     );
-    if parts.is_empty() {
+    // What has no plain values, such as a mask write or a count of 0, is shown as it is.
+    let is_odd =
+        |transfer: &Transfer| transfer.count == 0 || transfer.values.is_empty() && event.exception.is_none();
+    if parts.is_empty()
+        || event.read.iter().any(is_odd)
+        || event.written.iter().any(|written| written.values.is_empty())
+    {
         parts.push(format!(
             "{} → {}",
             mbproxy_api::hex(&exchange.request),
@@ -172,7 +181,7 @@ fn describe(event: &TapEvent) -> String {
 fn describe_transfer(verb: &str, transfer: &Transfer) -> String {
     let Transfer { address, count, values, raw, tags } = transfer;
     let mut text = format!("{verb} {address}");
-    text.extend((*count != 1).then(|| format!("-{}", address.saturating_add(*count).saturating_sub(1))));
+    text.extend((*count > 1).then(|| format!("-{}", address.saturating_add(*count).saturating_sub(1))));
     let listed = |values: &[u32], show: fn(&u32) -> String| {
         let more = (values.len() > MAX_SHOWN_VALUES).then(|| "…".to_owned());
         Vec::from_iter(values.iter().take(MAX_SHOWN_VALUES).map(show).chain(more)).join(" ")
@@ -184,7 +193,9 @@ fn describe_transfer(verb: &str, transfer: &Transfer) -> String {
     text.extend(in_hex(raw).filter(|_| tags.is_empty() && raw != values));
     for tag in tags {
         let name = if tag.name.is_empty() { format!("tag {}", tag.address) } else { tag.name.clone() };
-        text.extend([format!("  {name}={}", tag.value)].into_iter().chain(in_hex(&tag.raw)));
+        let half = if tag.partial { "one word of " } else { "" };
+        text.extend([format!("  {half}{name}={}", tag.value)].into_iter().chain(in_hex(&tag.raw)));
+        text.extend(tag.not_bcd.then_some(" NOT BCD"));
     }
     text
 }

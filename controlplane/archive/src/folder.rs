@@ -117,7 +117,8 @@ impl Store for Folder {
         let mut file = match File::open(self.path_of(segment)) {
             Ok(file) => file,
             Err(_) if !lock(&self.segments).contains_key(&key(segment)) => return Err(ArchiveError::Gone),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            // If the folder opens, descriptors have not run out, and the trouble is with this one file.
+            Err(_) if fs::read_dir(&self.path).is_ok() => {
                 return Ok(vec![Bytes::new(); blocks.len()]);
             }
             Err(error) => return Err(private::at(&self.path_of(segment), &error).into()),
@@ -136,7 +137,7 @@ impl Store for Folder {
 
     fn torn(&self) -> Vec<Segment> {
         let is_torn = |segment: &Segment| {
-            fs::metadata(self.path_of(segment)).is_ok_and(|file| file.len() != segment.bytes())
+            fs::metadata(self.path_of(segment)).ok().is_none_or(|file| file.len() != segment.bytes())
         };
         lock(&self.segments).values().copied().filter(is_torn).collect()
     }

@@ -31,7 +31,7 @@ pub use self::upkeep::Retention;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ArchiveError {
-    #[error("{0}")]
+    #[error(transparent)]
     Io(#[from] std::io::Error),
     #[error("the database failed: {0}")]
     Database(#[from] sqlx::Error),
@@ -104,7 +104,7 @@ impl Archive {
 
     fn report_damage(&self, segment: &Segment) -> ArchiveError {
         if lock(&self.damaged).insert(segment.id) {
-            tracing::error!(%segment, "a segment is torn or corrupt; what it has lost shows as a gap, and the rest still reads");
+            tracing::error!(%segment, "a segment is torn or corrupt; what it held is a gap, and the others still read");
         }
         ArchiveError::Damaged(segment.to_string())
     }

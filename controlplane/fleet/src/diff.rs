@@ -97,10 +97,12 @@ fn settings(plc: &Plc) -> [(&'static str, String); 19] {
 
 fn of_tags(old_map: &TagMap, new_map: &TagMap) -> Vec<String> {
     let mut pairs: BTreeMap<(u16, Tables), [Option<&Tag>; 2]> = BTreeMap::new();
-    for (side, map) in [old_map, new_map].into_iter().enumerate() {
-        map.tags()
-            .into_iter()
-            .for_each(|tag| pairs.entry((tag.address, tag.tables)).or_default()[side] = Some(tag));
+    for address in old_map.differences(new_map) {
+        for (side, map) in [old_map, new_map].into_iter().enumerate() {
+            map.at(address)
+                .into_iter()
+                .for_each(|tag| pairs.entry((address, tag.tables)).or_default()[side] = Some(tag));
+        }
     }
     let mut lines = Vec::new();
     for ((address, tables), pair) in pairs {

@@ -22,13 +22,12 @@ mod web;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-use mbproxy_service::logging;
+use mbproxy_service::{command_line, logging};
 
 use crate::args::{Args, Command};
 
 fn main() -> ExitCode {
-    let Args { command, log } = Args::parse();
+    let Args { command, log } = command_line::parse();
     let _log = logging::start(&log);
     let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = runtime.block_on(async {

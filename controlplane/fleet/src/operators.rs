@@ -21,6 +21,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
+pub(crate) use self::captures::finish_captures;
 pub(crate) use self::counters::sample as sample_counters;
 pub(crate) use self::nodes::list_nodes;
 use self::rollouts::Steer;

@@ -20,7 +20,7 @@ use crate::fleet::Fleet;
 use crate::history::History;
 use crate::identity::{self, Authority, Caller};
 use crate::nodes::Nodes;
-use crate::operators::Operators;
+use crate::operators::{Operators, finish_captures};
 use crate::store::Store;
 use crate::web::Gate;
 use crate::{driver, history, nodes, relay, web};
@@ -68,10 +68,11 @@ pub(crate) async fn run(args: ServeArgs) -> anyhow::Result<()> {
     }
     let (version, database) = (env!("CARGO_PKG_VERSION"), fleet.store.engine().name());
     tracing::info!(version, address = %args.listen, database, context = ?admin_folder, "serving");
+    mbproxy_service::announce_ready();
     tokio::select! {
         outcome = serve_grpc(grpc, fleet) => outcome,
-        () = signals.stop() => {
-            // Every change is one transaction, and proxies redial, so there is nothing to finish.
+        // Every change is one transaction, and proxies redial, so there is nothing else to finish.
+        () = async { signals.stop().await; finish_captures().await } => {
             tracing::info!("stopped");
             Ok(())
         }

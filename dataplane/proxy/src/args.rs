@@ -55,6 +55,10 @@ pub(crate) struct Args {
     #[arg(value_parser = mbproxy_api::Context::parse_endpoint)]
     pub(crate) endpoint: Vec<Target>,
 
+    /// Only check the flags and the config file, and exit
+    #[arg(long)]
+    pub(crate) check: bool,
+
     /// Serve the status page, /status.json, /metrics and /healthz here [default: 127.0.0.1:9502]
     #[arg(long, value_name = "ADDR:PORT")]
     pub(crate) admin: Option<ListenAddress>,

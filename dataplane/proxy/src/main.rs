@@ -17,9 +17,8 @@ mod traffic;
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::Parser;
-use mbproxy_service::logging;
 use mbproxy_service::signals::Signals;
+use mbproxy_service::{command_line, logging};
 use tokio::runtime::Builder;
 
 use crate::args::Args;
@@ -35,7 +34,7 @@ enum Origin {
 }
 
 fn main() -> ExitCode {
-    let args = Args::parse();
+    let args: Args = command_line::parse();
     let log = logging::start(&args.log);
     match run(&args, &log) {
         Ok(()) => ExitCode::SUCCESS,
@@ -57,6 +56,9 @@ fn run(args: &Args, log: &logging::Log) -> anyhow::Result<()> {
 }
 
 async fn serve(args: &Args, traffic: Traffic, log: &logging::Log) -> anyhow::Result<()> {
+    if args.check {
+        return standalone::check(args).await;
+    }
     // Until this is done, SIGHUP would end the process.
     let mut signals = Signals::listen().context("cannot handle signals")?;
     let (origin, plcs) = match &args.data {
@@ -69,6 +71,7 @@ async fn serve(args: &Args, traffic: Traffic, log: &logging::Log) -> anyhow::Res
         tokio::spawn(admin::serve(listener, supervisor.observer()));
     }
     tokio::spawn(summary::log_periodically(supervisor.observer(), log.dropped_lines()));
+    mbproxy_service::announce_ready();
 
     match origin {
         Origin::Fleet(node) => node.run(&mut supervisor, &mut signals).await?,

@@ -18,6 +18,15 @@ pub(crate) async fn load(args: &Args) -> anyhow::Result<(Vec<Plc>, Option<Config
     Ok((file.load().await.context("cannot start")?, Some(file)))
 }
 
+/// A node has nothing to check, since `mbfleet` validates what it is sent.
+pub(crate) async fn check(args: &Args) -> anyhow::Result<()> {
+    match &args.config {
+        Some(path) => ConfigFile::new(path.clone()).load().await.map(drop),
+        None if args.data.is_none() => plc_from_flags(args).map(drop),
+        None => Ok(()),
+    }
+}
+
 /// Follows the config until a signal says to stop.
 pub(crate) async fn run(supervisor: &mut Supervisor, mut file: Option<ConfigFile>, signals: &mut Signals) {
     loop {

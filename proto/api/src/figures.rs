@@ -52,3 +52,8 @@ impl Figures<'_> {
 pub fn word(constant: &str, prefix: &str) -> String {
     constant.trim_start_matches(prefix).to_lowercase().replace('_', "-").replace("unspecified", "unknown")
 }
+
+/// Whether more of a step of history is missing than the timing of reports explains.
+pub fn has_gap(covered_ms: u64, length_ms: u64) -> bool {
+    covered_ms.saturating_add(2500) < length_ms
+}

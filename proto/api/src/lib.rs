@@ -18,7 +18,7 @@ use std::time::{Duration, SystemTime};
 pub use checksum::{Checksum, hex, sha256};
 pub use context::{Context, ContextError};
 pub use dial::{BackOff, DialError, explain, with_deadline};
-pub use figures::{Figures, word};
+pub use figures::{Figures, has_gap, word};
 pub use snapshot::SnapshotError;
 pub use tap_filter::TapFilter;
 pub use token::{Token, TokenError};

@@ -18,6 +18,7 @@ mod request;
 mod schema;
 mod source;
 mod syntax;
+mod tag_list;
 mod tags;
 
 pub use access::{Access, Clients, GroupId, NetworkError, Reach, Rule, parse_network};
@@ -32,7 +33,8 @@ pub use report::{Diagnostic, Report, Severity, quote};
 pub use request::Named;
 pub use schema::{is_called, json_schema, parse_whole_number};
 pub use source::Source;
-pub use tags::{Area, Encoding, Layers, Table, Tables, Tag, TagList, TagMap, WordOrder};
+pub use tag_list::TagList;
+pub use tags::{Area, Encoding, Layers, Table, Tables, Tag, TagMap, WordOrder};
 
 /// A config that has passed every check.
 #[derive(Debug)]

@@ -1,11 +1,10 @@
 //! A PLC's tag map: which registers hold BCD, and how long a read of them may be cached.
 
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
 use crate::report::quote;
-use crate::{CacheRanges, RegisterRange};
+use crate::{CacheRanges, RegisterRange, TagList};
 
 /// One of a device's two register tables.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -97,7 +96,7 @@ impl Tag {
             })
     }
 
-    fn position(&self) -> (u16, Tables) {
+    pub(crate) fn position(&self) -> (u16, Tables) {
         (self.address, self.tables)
     }
 }
@@ -106,34 +105,6 @@ impl fmt::Display for Tag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "tag {}", self.address)?;
         self.name.iter().try_for_each(|name| write!(f, " ({})", quote(name)))
-    }
-}
-
-/// Tags in order of address. Cloning one shares its storage.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct TagList(Arc<[Tag]>);
-
-impl TagList {
-    pub fn new(mut tags: Vec<Tag>) -> Self {
-        tags.sort_by_key(Tag::position);
-        Self(tags.into())
-    }
-
-    pub fn tags(&self) -> &[Tag] {
-        &self.0
-    }
-
-    pub(crate) fn touching(&self, tables: Tables, registers: RegisterRange) -> impl Iterator<Item = &Tag> {
-        // A tag that starts one register early may reach into the range.
-        let first = self.0.partition_point(|tag| u32::from(tag.address) + 1 < registers.start());
-        self.0[first..]
-            .iter()
-            .take_while(move |tag| u32::from(tag.address) < registers.end())
-            .filter(move |tag| tag.tables.meets(tables) && tag.registers().overlaps(registers))
-    }
-
-    pub(crate) fn at(&self, tables: Tables, address: u16) -> impl Iterator<Item = &Tag> {
-        self.touching(tables, RegisterRange::new(address, 1)).filter(move |tag| tag.address == address)
     }
 }
 
@@ -202,6 +173,26 @@ impl TagMap {
         tags
     }
 
+    /// The tags that start at `address`, in order of table.
+    pub fn at(&self, address: u16) -> Vec<&Tag> {
+        let touching = self.select(Tables::Both, RegisterRange::new(address, 1));
+        let mut tags = Vec::from_iter(touching.filter(|tag| tag.address == address));
+        tags.sort_by_key(|tag| tag.position());
+        tags
+    }
+
+    /// The addresses at which two maps resolve to different tags, in no order and some of them twice.
+    pub fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = u16> {
+        let of_global = self.global.differences(&other.global);
+        let of_own = [self, other]
+            .into_iter()
+            .flat_map(|map| map.added.addresses().chain(map.removed.iter().copied()));
+        let of_default = self.global.addresses().take_while(|_| self.default_ttl != other.default_ttl);
+        let suspects =
+            (0..of_global.len()).map(move |index| of_global[index]).chain(of_own).chain(of_default);
+        suspects.filter(|address| self.resolved_at(*address).ne(other.resolved_at(*address)))
+    }
+
     pub fn has_tags(&self) -> bool {
         self.select(Tables::Both, RegisterRange::ALL).next().is_some()
     }
@@ -237,18 +228,16 @@ impl TagMap {
         self.inherited(tables, registers).chain(added)
     }
 
-    fn resolved(&self) -> impl Iterator<Item = ((u16, Tables), Encoding, Option<&str>, Duration)> {
-        self.tags()
+    fn resolved_at(&self, address: u16) -> impl Iterator<Item = (Tables, Encoding, Option<&str>, Duration)> {
+        self.at(address)
             .into_iter()
-            .map(|tag| (tag.position(), tag.encoding, tag.name.as_deref(), self.ttl_of(tag)))
+            .map(|tag| (tag.tables, tag.encoding, tag.name.as_deref(), self.ttl_of(tag)))
     }
 }
 
 /// Maps are equal when they resolve alike, however they were written.
 impl PartialEq for TagMap {
     fn eq(&self, other: &Self) -> bool {
-        let same_layers = (self.default_ttl, &self.removed, &self.added, &self.global)
-            == (other.default_ttl, &other.removed, &other.added, &other.global);
-        self.ranges == other.ranges && (same_layers || self.resolved().eq(other.resolved()))
+        self.ranges == other.ranges && self.differences(other).next().is_none()
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! This crate is internal.
 
+pub mod command_line;
 pub mod http;
 pub mod listener;
 pub mod logging;
@@ -12,5 +13,13 @@ pub mod signals;
 pub fn raise_open_file_limit() {
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}
+
+/// Tells systemd, if it is listening, that the program's ports are open.
+pub fn announce_ready() {
+    #[cfg(unix)]
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        tracing::warn!(%error, "cannot tell the service manager that the program is ready");
     }
 }

@@ -55,6 +55,7 @@ fn sample(step: u64, random: &mut fastrand::Rng) -> Sample {
         cache_entries: 4,
         cache_bytes: 400,
         device_requests: misses,
+        round_trips: misses,
         last_round_trip_us: random.u64(9000..14_000),
         ..Counters::default()
     };

@@ -86,6 +86,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         errors: 4,
         positions: vec![0, 9],
         values: vec![5, 6],
+        passing: vec![7],
     };
     let series = ["a", "b", "c"].map(|plc| Series {
         plc: plc.into(),

@@ -115,7 +115,7 @@ impl Process {
         Pid::from_child(&self.child)
     }
 
-    /// Linux only, which counts in hundredths of a second.
+    /// Of every thread that it has had, to a hundredth of a second. Linux only.
     pub fn cpu_time(&self) -> Duration {
         let stat = read_to_string(format!("/proc/{}/stat", self.child.id())).unwrap();
         let user_and_system = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
@@ -129,10 +129,24 @@ impl Process {
         Duration::from_nanos(stats.map(|stat| stat.split(' ').next().unwrap().parse::<u64>().unwrap()).sum())
     }
 
-    /// Linux only.
     pub fn peak_memory_kib(&self) -> u64 {
+        self.status_number("VmHWM:")
+    }
+
+    /// What it has allocated and touched, without the files that it maps.
+    pub fn memory_kib(&self) -> u64 {
+        self.status_number("RssAnon:")
+    }
+
+    /// Linux only.
+    pub fn descriptor_count(&self) -> u64 {
+        std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count() as u64
+    }
+
+    /// Linux only.
+    fn status_number(&self, label: &str) -> u64 {
         let status = read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+        status.split(label).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
     }
 
     pub fn signal(&self, signal: Signal) {

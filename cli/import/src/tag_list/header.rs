@@ -27,7 +27,7 @@ pub(crate) struct Header<'a> {
 impl<'a> Header<'a> {
     pub(crate) fn find(text: &'a str) -> Option<Self> {
         let mut offset = 0;
-        text.split_inclusive('\n').take(MAX_LINES_ABOVE).enumerate().find_map(|(index, line)| {
+        text.split_inclusive('\n').take(MAX_LINES_ABOVE + 1).enumerate().find_map(|(index, line)| {
             offset += line.len();
             [',', ';', '\t', '|'].into_iter().find_map(|delimiter| {
                 let titles = Rows::new(line, delimiter, 1).next()?.1.ok()?;

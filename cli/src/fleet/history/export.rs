@@ -1,10 +1,11 @@
 //! History as JSON or CSV, written a point at a time.
 
 use std::io::{self, Write};
+use std::ops::Range;
 
 use serde_json::{Map, Value, json};
 
-use super::track::{History, Point};
+use super::track::{Gap, History, Point};
 use crate::output::{number, one_line, timestamp, word};
 
 pub(super) fn json(history: &History, out: &mut dyn Write) -> io::Result<()> {
@@ -15,11 +16,13 @@ pub(super) fn json(history: &History, out: &mut dyn Write) -> io::Result<()> {
     };
     write!(out, "{}", open(head, "series"))?;
     for (index, (node, track)) in tracks.iter().enumerate() {
-        let gaps = track
-            .gaps(span_ms.end)
-            .map(|gap| json!({"from": timestamp(gap.start), "until": timestamp(gap.end)}));
-        let revisions =
-            track.revisions().map(|point| json!({"at": timestamp(point.at_ms), "revision": point.revision}));
+        let gaps = track.gaps(span_ms).into_iter().map(|Gap { span_ms, missing_ms }| {
+            json!({"from": timestamp(span_ms.start), "until": timestamp(span_ms.end), "missingMs": missing_ms})
+        });
+        let revisions = track
+            .revisions
+            .iter()
+            .map(|&(at_ms, revision)| json!({"at": timestamp(at_ms), "revision": revision}));
         let head =
             json!({"node": node, "gaps": Vec::from_iter(gaps), "revisions": Vec::from_iter(revisions)});
         write!(out, "{}{}", if index > 0 { "," } else { "" }, open(head, "samples"))?;
@@ -39,17 +42,21 @@ pub(super) fn json(history: &History, out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, "]}}")
 }
 
-/// Each step of a gap between two points is a row with empty cells, which a spreadsheet's chart leaves out.
+/// Each step of a gap after the first point is a row with empty cells, which a spreadsheet's chart leaves out.
 pub(super) fn csv(history: &History, out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, "plc,node,at,revision,link,coveredMs,{}", history.keys.join(","))?;
     let blanks = ",".repeat(3 + history.keys.len());
     for (node, track) in &history.tracks {
         let names = format!("{},{}", as_text(&history.plc), as_text(node));
+        let blank_rows = |out: &mut dyn Write, span_ms: Range<u64>| {
+            let mut steps = span_ms.step_by(history.step_ms.try_into().unwrap_or(usize::MAX));
+            steps.try_for_each(|at_ms| {
+                writeln!(out, "{names},{}{blanks}", timestamp(at_ms).unwrap_or_default())
+            })
+        };
         let mut next_ms = u64::MAX;
         for point in &track.points {
-            for at_ms in (next_ms..point.at_ms).step_by(history.step_ms.try_into().unwrap_or(usize::MAX)) {
-                writeln!(out, "{names},{}{blanks}", timestamp(at_ms).unwrap_or_default())?;
-            }
+            blank_rows(out, next_ms..point.at_ms)?;
             next_ms = point.at_ms.saturating_add(history.step_ms);
             write!(
                 out,
@@ -61,6 +68,9 @@ pub(super) fn csv(history: &History, out: &mut dyn Write) -> io::Result<()> {
             )?;
             point.values.iter().try_for_each(|value| write!(out, ",{value}"))?;
             writeln!(out)?;
+        }
+        if let Some(open) = track.gaps(&history.span_ms).pop().filter(|last| last.span_ms.start == next_ms) {
+            blank_rows(out, open.span_ms)?;
         }
     }
     Ok(())

@@ -2,7 +2,7 @@
 
 use mbproxy_counters::{COUNTERS, Kind};
 
-use super::track::{History, Point, Track};
+use super::track::{Gap, History, Point, Track};
 use crate::output::{one_line, rough, table, timestamp};
 
 pub(super) const KEYS: [&str; 7] = [
@@ -27,10 +27,10 @@ fn draw_track(history: &History, node: &str, track: &Track) -> String {
     let time = |ms| timestamp(ms).unwrap_or_default();
     // What lies before the first point is left out, or a young fleet would have one bar.
     let start_ms = track.points.first().map_or(span_ms.start, |first| first.at_ms);
-    let gaps = Vec::from_iter(track.gaps(span_ms.end));
+    let gaps = track.gaps(span_ms);
     let ends = gaps
         .iter()
-        .map(|gap| gap.end)
+        .map(|gap| gap.span_ms.end)
         .chain(track.points.last().map(|last| last.at_ms.saturating_add(*step_ms)));
     let length_ms = ends.max().unwrap_or(0).saturating_sub(start_ms).max(1);
     let bar_ms = length_ms.div_ceil(WIDTH).div_ceil(*step_ms).saturating_mul(*step_ms);
@@ -76,8 +76,16 @@ fn draw_track(history: &History, node: &str, track: &Track) -> String {
         (!marked.is_empty()).then(|| [name.to_owned(), line, String::new(), String::new()])
     };
     let marks = [
-        marks("revisions", track.revisions().map(|point| bar_of(point.at_ms)).collect(), '^'),
-        marks("gaps", gaps.iter().flat_map(|gap| bar_of(gap.start)..=bar_of(gap.end - 1)).collect(), '·'),
+        marks("revisions", track.revisions.iter().map(|(at_ms, _)| bar_of(*at_ms)).collect(), '^'),
+        marks(
+            "gaps",
+            gaps.iter()
+                .map(|gap| &gap.span_ms)
+                .filter(|gap| gap.end > start_ms)
+                .flat_map(|gap| bar_of(gap.start)..=bar_of(gap.end - 1))
+                .collect(),
+            '·',
+        ),
     ];
 
     let heading = format!("FROM {}, {} A BAR", time(start_ms), rough(bar_ms));
@@ -85,10 +93,14 @@ fn draw_track(history: &History, node: &str, track: &Track) -> String {
         one_line(&format!("{plc} on {node}")),
         table(["COUNTER", &heading, "PEAK", "TOTAL"], rows.chain(marks.into_iter().flatten())),
     ];
-    let revisions =
-        track.revisions().map(|point| format!("^ revision {} from {}", point.revision, time(point.at_ms)));
-    let gaps =
-        gaps.iter().map(|gap| format!("· gap of {} from {}", rough(gap.end - gap.start), time(gap.start)));
+    let revisions = track
+        .revisions
+        .iter()
+        .map(|(at_ms, revision)| format!("^ revision {revision} from {}", time(*at_ms)));
+    let gaps = gaps.iter().map(|Gap { span_ms, missing_ms }| {
+        let place = if *missing_ms < span_ms.end - span_ms.start { "within the step from" } else { "from" };
+        format!("· gap of {} {place} {}", rough(*missing_ms), time(span_ms.start))
+    });
     for mut listed in [Vec::from_iter(revisions), Vec::from_iter(gaps)] {
         let earlier = listed.drain(..listed.len().saturating_sub(MAX_LISTED)).count();
         lines.extend(
@@ -103,37 +115,43 @@ fn draw_track(history: &History, node: &str, track: &Track) -> String {
 
 #[cfg(test)]
 mod tests {
+    use mbproxy_api::v1::{Column, HistorySeries, PassingRevision};
+
     use super::*;
 
     #[test]
     fn gap_is_blank_and_not_zero_and_revisions_are_marked() {
         let mut track = Track::new(10_000);
-        track.points.extend([(1, 1, 0.0), (2, 1, 70.0), (5, 2, 1.0), (6, 2, 35.0)].map(
-            |(step, revision, value)| Point {
-                at_ms: step * 10_000,
-                covered_ms: 10_000,
-                link: Default::default(),
-                revision,
-                values: vec![value],
-            },
-        ));
+        let series = HistorySeries {
+            at_unix_ms: vec![10_000, 20_000, 50_000, 60_000],
+            covered_ms: vec![10_000, 9000, 2000, 10_000],
+            revision: vec![1, 1, 1, 3],
+            passing: vec![PassingRevision { at_unix_ms: 20_000, revision: 2 }],
+            counters: [("errors".to_owned(), Column { values: vec![0.0, 63.0, 1.0, 35.0] })].into(),
+            ..HistorySeries::default()
+        };
+        track.extend(&series, &["errors".to_owned()]);
         let (keys, tracks) = (vec!["errors".to_owned()], [("a".to_owned(), track)].into());
         let history = History {
             plc: "p".into(),
             keys,
             step_ms: 10_000,
-            span_ms: 0..75_000,
+            span_ms: 5000..80_000,
             tracks,
             damaged: [].into(),
         };
         let expected = "p on a
 COUNTER     FROM 1970-01-01T00:00:10Z, 10s A BAR   PEAK    TOTAL
-errors      ▁█  ▂▅                                 7.0/s   106
-revisions   ^   ^
-gaps          ··
+errors      ▁█  ▂▅                                 7.0/s   99
+revisions   ^^   ^
+gaps          ···
 ^ revision 1 from 1970-01-01T00:00:10Z
-^ revision 2 from 1970-01-01T00:00:50Z
-· gap of 20s from 1970-01-01T00:00:30Z";
+^ revision 2 from 1970-01-01T00:00:20Z
+^ revision 1 from 1970-01-01T00:00:20Z
+^ revision 3 from 1970-01-01T00:01:00Z
+· gap of 5s from 1970-01-01T00:00:05Z
+· gap of 20s from 1970-01-01T00:00:30Z
+· gap of 8s within the step from 1970-01-01T00:00:50Z";
         assert_eq!(draw(&history), expected);
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use mbproxy_api::has_gap;
 use mbproxy_api::v1::{HistorySeries, LinkState};
 
 /// A step is stored only once it is over, and a little after that.
@@ -20,6 +21,14 @@ pub(super) struct History {
 pub(super) struct Track {
     step_ms: u64,
     pub(super) points: Vec<Point>,
+    /// When each revision that the node ran began, to the step.
+    pub(super) revisions: Vec<(u64, u64)>,
+}
+
+pub(super) struct Gap {
+    pub(super) span_ms: Range<u64>,
+    /// All of the span, unless it is one step of which a part was recorded.
+    pub(super) missing_ms: u64,
 }
 
 pub(super) struct Point {
@@ -33,7 +42,7 @@ pub(super) struct Point {
 
 impl Track {
     pub(super) fn new(step_ms: u64) -> Self {
-        Self { step_ms, points: Vec::new() }
+        Self { step_ms, points: Vec::new(), revisions: Vec::new() }
     }
 
     pub(super) fn extend(&mut self, series: &HistorySeries, keys: &[String]) {
@@ -43,6 +52,11 @@ impl Track {
         let columns = Vec::from_iter(
             keys.iter().map(|key| series.counters.get(key).map_or(&[][..], |column| &column.values)),
         );
+        let passing = series.passing.iter().map(|passing| (passing.at_unix_ms, passing.revision));
+        self.revisions
+            .extend(passing.chain(series.at_unix_ms.iter().copied().zip(series.revision.iter().copied())));
+        self.revisions.sort_by_key(|(at_ms, _)| *at_ms);
+        self.revisions.dedup_by_key(|(_, revision)| *revision);
         self.points.extend(series.at_unix_ms.iter().enumerate().map(|(index, &at_ms)| Point {
             at_ms,
             covered_ms: at(&series.covered_ms, index),
@@ -52,18 +66,22 @@ impl Track {
         }));
     }
 
-    /// Each stretch without a point, from the first point until `until_ms`.
-    pub(super) fn gaps(&self, until_ms: u64) -> impl Iterator<Item = Range<u64>> {
-        let end_of = |point: &Point| point.at_ms.saturating_add(self.step_ms);
-        let between = self.points.windows(2).map(move |pair| end_of(&pair[0])..pair[1].at_ms);
-        let since_last = self.points.last().map(|last| end_of(last)..until_ms);
-        let is_overdue =
-            |gap: &Range<u64>| gap.start.saturating_add(self.step_ms).saturating_add(STORING_MS) < gap.end;
-        between.filter(|gap| !gap.is_empty()).chain(since_last.filter(is_overdue))
-    }
-
-    /// The first point under each revision that the node ran, in order of time.
-    pub(super) fn revisions(&self) -> impl Iterator<Item = &Point> {
-        self.points.chunk_by(|a, b| a.revision == b.revision).filter_map(<[Point]>::first)
+    /// In order of time. What has just ended is not missing yet.
+    pub(super) fn gaps(&self, span_ms: &Range<u64>) -> Vec<Gap> {
+        let (mut gaps, mut next_ms) = (Vec::new(), span_ms.start);
+        let whole = |span_ms: Range<u64>| Gap { missing_ms: span_ms.end - span_ms.start, span_ms };
+        for point in &self.points {
+            gaps.extend((next_ms < point.at_ms).then(|| whole(next_ms..point.at_ms)));
+            next_ms = point.at_ms.saturating_add(self.step_ms);
+            let due_ms = next_ms.min(span_ms.end.saturating_sub(STORING_MS)).saturating_sub(point.at_ms);
+            if has_gap(point.covered_ms, due_ms) {
+                gaps.push(Gap {
+                    span_ms: point.at_ms..next_ms.min(span_ms.end),
+                    missing_ms: due_ms - point.covered_ms,
+                });
+            }
+        }
+        gaps.extend((next_ms.saturating_add(STORING_MS) < span_ms.end).then(|| whole(next_ms..span_ms.end)));
+        gaps
     }
 }

@@ -11,6 +11,7 @@ use crate::{Archive, ArchiveError, Kind, Result};
 
 /// A merge can take segments from under a query, which then starts again.
 const ATTEMPTS: usize = 4;
+const MAX_PASSING: usize = 16;
 
 pub struct Query<'a> {
     pub plc: &'a str,
@@ -36,6 +37,8 @@ pub struct Point {
     pub link: i32,
     /// The last.
     pub revision: u64,
+    /// The first few of those before it, in order.
+    pub passing: Vec<u64>,
     pub errors: u64,
     /// By position. Growths are summed, and of levels the highest is taken.
     pub counters: [u64; COUNTERS.len()],
@@ -91,10 +94,21 @@ impl Track {
             return;
         }
         let at_ms = at_ms - at_ms % query.step_ms.max(STEP_MS);
-        let empty =
-            || Point { at_ms, samples: 0, covered_ms: 0, link: 0, revision: 0, errors: 0, counters: [0; _] };
+        let empty = || Point {
+            at_ms,
+            samples: 0,
+            covered_ms: 0,
+            link: 0,
+            revision: 0,
+            passing: Vec::new(),
+            errors: 0,
+            counters: [0; _],
+        };
         let (point, last_step) = self.points.entry(at_ms).or_insert_with(|| (empty(), 0));
         if sample.step >= *last_step {
+            let replaced = (point.samples > 0 && point.revision != sample.revision).then_some(point.revision);
+            let passing = replaced.into_iter().chain(sample.passing.iter().copied());
+            point.passing.extend(passing.take(MAX_PASSING - point.passing.len()));
             (*last_step, point.revision) = (sample.step, sample.revision);
         }
         (point.samples, point.link) = (point.samples + 1, point.link.max(sample.link));

@@ -26,11 +26,18 @@ pub struct Sample {
     pub positions: Vec<u8>,
     #[prost(uint64, repeated, tag = "7")]
     pub values: Vec<u64>,
+    /// The revisions that began in it and did not last to its end.
+    #[prost(uint64, repeated, tag = "8")]
+    pub passing: Vec<u64>,
 }
 
 impl Sample {
     /// Only the counts are filled in.
     pub fn between(before: &Counters, after: &Counters) -> Self {
+        // A device that has stopped answering keeps its last round trip, which would draw a healthy line.
+        let last_round_trip_us =
+            if after.round_trips > before.round_trips { after.last_round_trip_us } else { 0 };
+        let after = &Counters { last_round_trip_us, ..after.clone() };
         let values = (0..=u8::MAX).zip(COUNTERS).map(|(position, counter)| {
             let base = if counter.kind == Kind::Total { *(counter.get)(before) } else { 0 };
             (position, (counter.get)(after).saturating_sub(base))

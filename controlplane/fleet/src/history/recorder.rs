@@ -1,6 +1,7 @@
 //! Every ten seconds, stores what the PLCs of this replica's nodes have done since the last time.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -14,26 +15,30 @@ use crate::fleet::Fleet;
 use crate::rates;
 
 const TICK_MS: u64 = 500;
-/// Counts that have built up for longer have no one place in time, and are left as a gap.
-const MAX_COVERED_MS: u64 = STEP_MS * 3 / 2;
+/// Less would make a spike of one request. Counts that have built up for longer have no one place in time.
+const COVERED_MS: RangeInclusive<u64> = 900..=STEP_MS * 3 / 2;
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) async fn record(fleet: Arc<Fleet>) {
-    // Each node's report at the start of the step, or its first since.
-    let (mut bases, mut step) = (HashMap::<String, Arc<Report>>::new(), now_unix_ms() / STEP_MS);
+    // Each node's report at the start of the step, or its first since, and the revisions that it has run from then on.
+    let (mut bases, mut step) = (HashMap::<String, (Arc<Report>, Vec<u64>)>::new(), now_unix_ms() / STEP_MS);
     loop {
         sleep(Duration::from_millis(TICK_MS - now_unix_ms() % TICK_MS)).await;
         let (ended, mut series) = (std::mem::replace(&mut step, now_unix_ms() / STEP_MS), Vec::new());
         for node in fleet.live.our_nodes() {
             let Some(reports) = fleet.live.reports(&node.record.name) else { continue };
-            let base = bases.entry(node.record.name.clone()).or_insert_with(|| Arc::clone(&reports.latest));
+            let (base, revisions) = bases
+                .entry(node.record.name.clone())
+                .or_insert_with(|| (Arc::clone(&reports.latest), Vec::new()));
+            let revision = node.record.config.running.as_ref().map_or(0, |running| running.number);
+            revisions.extend((revisions.last() != Some(&revision)).then_some(revision));
             if ended != step {
-                let revision = node.record.config.running.as_ref().map_or(0, |running| running.number);
+                let passing = Vec::from_iter(revisions.drain(..revisions.len() - 1).skip(1));
                 let base = std::mem::replace(base, Arc::clone(&reports.latest));
                 series.extend(samples(&base, &reports.latest).map(|(plc, sample)| Series {
                     plc,
                     node: node.record.name.clone(),
-                    samples: vec![Sample { step: ended, revision, ..sample }],
+                    samples: vec![Sample { step: ended, revision, passing: passing.clone(), ..sample }],
                 }));
             }
         }
@@ -53,7 +58,7 @@ pub(crate) async fn record(fleet: Arc<Fleet>) {
 
 fn samples<'a>(base: &'a Report, latest: &'a Report) -> impl Iterator<Item = (String, Sample)> {
     let covered_ms = rates::window_ms(base, latest);
-    latest.plcs.iter().filter(move |_| (1..=MAX_COVERED_MS).contains(&covered_ms)).map(move |plc| {
+    latest.plcs.iter().filter(move |_| COVERED_MS.contains(&covered_ms)).map(move |plc| {
         let counters = plc.to_counters();
         let sample = Sample::between(&rates::totals_before(base, latest, &plc.name, &counters), &counters);
         (plc.name.clone(), Sample { covered_ms, link: plc.link, ..sample })
@@ -98,6 +103,7 @@ mod tests {
             (report(1, 60_000, 500), Some((10_000, vec![]))),
             (report(2, 4000, 600), Some((4000, vec![600]))),
             (report(1, 50_000, 500), None),
+            (report(2, 44, 1), None),
             (report(1, 90_000, 900), None),
             (report(2, 90_000, 900), None),
         ] {

@@ -1,14 +1,14 @@
 //! Records a PLC's traffic, keeps the file, and hands it out.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use mbfleet_archive::Segment;
 use mbproxy_api::v1::capture_part::Kind;
-use mbproxy_api::v1::{Capture, CapturePart, Page, StartCaptureRequest, WatchCommand};
+use mbproxy_api::v1::{Capture, CapturePart, Packet, Page, StartCaptureRequest, WatchCommand};
 use mbproxy_api::{now_unix_ms, sha256};
-use tokio::sync::{Semaphore, mpsc};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
@@ -28,6 +28,8 @@ const DRAINING: Duration = Duration::from_secs(3);
 const MAX_REMARKS: usize = 20;
 
 static RECORDERS: Semaphore = Semaphore::const_new(MAX_AT_ONCE);
+
+static IS_STOPPING: LazyLock<watch::Sender<bool>> = LazyLock::new(Default::default);
 
 type Sender = mpsc::Sender<Result<CapturePart, Status>>;
 
@@ -76,6 +78,16 @@ pub(super) async fn start(call: Call, request: StartCaptureRequest) -> Result<St
     Ok(ReceiverStream::new(parts))
 }
 
+/// Ends the captures that are running, and gives them time to be stored and sent.
+pub(crate) async fn finish_captures() {
+    IS_STOPPING.send_replace(true);
+    if RECORDERS.available_permits() < MAX_AT_ONCE {
+        _ = timeout(3 * DRAINING, RECORDERS.acquire_many(u32::try_from(MAX_AT_ONCE).unwrap_or(0))).await;
+        // The last part has only been queued.
+        sleep(Duration::from_millis(500)).await;
+    }
+}
+
 /// Fills in what is known of the capture only at its end.
 async fn record(
     mut watch: Watch,
@@ -105,12 +117,14 @@ async fn record(
         }
         true
     };
+    let mut is_stopping = IS_STOPPING.subscribe();
     let cut_short = loop {
         tokio::select! {
             news = watch.next() => if !add(capture, news) {
                 break Some(format!("it ended early, at its limit of {}", bytesize::ByteSize(most_bytes)));
             },
             () = sleep_until(until) => break None,
+            _ = is_stopping.wait_for(|is_stopping| *is_stopping) => break Some("it ended early, as mbfleet stopped".to_owned()),
             () = caller.closed() => break Some("it ended early, as its caller left".to_owned()),
         }
     };
@@ -121,10 +135,12 @@ async fn record(
         && let Ok(news) = timeout_at(deadline, watch.next()).await
         && add(capture, news)
     {}
-    if watch.is_fed() && cut_short.is_none() {
-        capture.remarks.push("its last packets may be missing".to_owned());
+    let ending = cut_short.or_else(|| watch.is_fed().then(|| "its last packets may be missing".to_owned()));
+    comments.extend(ending.clone());
+    capture.remarks.extend(ending);
+    if let Some(node) = capture.nodes.first().filter(|_| !comments.is_empty()) {
+        file.add(node, &Packet { at_unix_us: now_unix_ms() * 1000, ..Packet::default() }, comments);
     }
-    capture.remarks.extend(cut_short);
     (capture.packets, capture.bytes, capture.sha256) =
         (file.packets, file.bytes.len() as u64, sha256(&file.bytes));
     file.bytes
@@ -154,6 +170,7 @@ pub(super) async fn get(call: Call, number: u64) -> Result<Stream<CapturePart>, 
     let (segment, capture) = find.await?.ok_or_else(|| {
         Status::not_found(format!("there is no capture {number}; it may still be running, or have expired"))
     })?;
+    call.audit_alone("capture get", &number.to_string()).await?;
     let (len, (sender, parts)) = (usize::try_from(capture.bytes).unwrap_or(usize::MAX), mpsc::channel(1));
     _ = sender.try_send(Ok(part(Kind::Finished(capture))));
     tokio::spawn(async move {

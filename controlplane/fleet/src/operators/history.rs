@@ -2,7 +2,9 @@
 
 use mbfleet_archive::history::{Point, STEP_MS};
 use mbproxy_api::now_unix_ms;
-use mbproxy_api::v1::{Column, Filter, GetHistoryRequest, GetHistoryResponse, HistorySeries};
+use mbproxy_api::v1::{
+    Column, Filter, GetHistoryRequest, GetHistoryResponse, HistorySeries, PassingRevision,
+};
 use mbproxy_counters::COUNTERS;
 use tonic::Status;
 
@@ -17,12 +19,19 @@ pub(super) async fn get(call: &Call, request: GetHistoryRequest) -> Result<GetHi
     let GetHistoryRequest { plc, node, since_unix_ms, until_unix_ms, step_ms, keys } = request;
     let is_known = |key: &&String| *key == ERRORS || COUNTERS.iter().any(|counter| counter.key == *key);
     if let Some(unknown) = keys.iter().find(|key| !is_known(key)) {
-        return Err(Status::invalid_argument(brief(&format!("there is no counter {unknown:?}"))));
+        let known = Vec::from_iter(COUNTERS.iter().map(|counter| counter.key).chain([ERRORS])).join(", ");
+        return Err(Status::invalid_argument(format!(
+            "history has no {}; it has {known}",
+            brief(&format!("{unknown:?}"))
+        )));
     }
-    if plc.is_empty() || step_ms % STEP_MS != 0 || (1..=since_unix_ms).contains(&until_unix_ms) {
-        return Err(Status::invalid_argument(
-            "name a PLC, a step that is a multiple of 10 s, and a start before the end",
-        ));
+    let faults = [
+        (plc.is_empty(), "name a PLC"),
+        (step_ms % STEP_MS != 0, "the step must be a multiple of 10 s"),
+        ((1..=since_unix_ms).contains(&until_unix_ms), "the start must lie before the end"),
+    ];
+    if let Some((_, fault)) = faults.into_iter().find(|(is_so, _)| *is_so) {
+        return Err(Status::invalid_argument(fault));
     }
     let (step_ms, now_ms) = (step_ms.max(STEP_MS), now_unix_ms());
     let until_ms = if until_unix_ms == 0 { now_ms } else { until_unix_ms.min(now_ms) };
@@ -55,8 +64,12 @@ fn in_columns(node: String, points: &[Point], keys: &[String]) -> HistorySeries 
     let counters = COUNTERS.iter().enumerate().filter_map(|(position, counter)| {
         column(counter.key, &|point| counter.show(point.counters[position]))
     });
+    let passing = points.iter().flat_map(|point| {
+        point.passing.iter().map(|&revision| PassingRevision { at_unix_ms: point.at_ms, revision })
+    });
     HistorySeries {
         node,
+        passing: passing.collect(),
         at_unix_ms: points.iter().map(|point| point.at_ms).collect(),
         covered_ms: points.iter().map(|point| point.covered_ms).collect(),
         link: points.iter().map(|point| point.link).collect(),

@@ -27,7 +27,7 @@ pub(crate) fn event(node: &str, exchange: Exchange, tags: Option<&TagMap>) -> Ta
     });
     let written = written.map(|(area, range)| {
         let [values, raw] = [request, raw_request].map(|pdu| match (function, &pdu[..]) {
-            (5, [_, _, _, on, _]) => vec![(*on != 0).into()],
+            (5, [_, _, _, on @ (0 | 0xFF), 0]) => vec![(*on != 0).into()],
             (6, [_, _, _, data @ ..]) | (15 | 16, [_, _, _, _, _, _, data @ ..]) => unpack(area, range, data),
             (23, pdu) => unpack(area, range, pdu.get(10..).unwrap_or_default()),
             _ => Vec::new(),
@@ -66,8 +66,10 @@ fn transfer(
     tags: Option<&TagMap>,
 ) -> Transfer {
     let tag_value = |(tag, registers): (&Tag, RegisterRange)| {
-        let first = registers.start().checked_sub(range.start())? as usize;
-        let own = first..first + registers.count() as usize;
+        let asked =
+            RegisterRange::between(registers.start().max(range.start()), registers.end().min(range.end()));
+        let first = (asked.start() - range.start()) as usize;
+        let own = first..first + asked.count() as usize;
         let value = match (tag.encoding, values.get(own.clone())?) {
             (_, &[value]) => value,
             (Encoding::Integer(WordOrder::LowFirst), &[low, high])
@@ -76,12 +78,16 @@ fn transfer(
         };
         let (name, raw) =
             (tag.name.as_deref().unwrap_or_default().to_owned(), raw.get(own).unwrap_or_default().to_vec());
-        Some(TagValue { address: registers.start(), name, value, raw })
+        let not_bcd = raw.iter().any(|word| (0..4).any(|digit| word >> (4 * digit) & 0xF > 9));
+        Some(TagValue { address: registers.start(), name, value, raw, not_bcd, partial: asked != registers })
     };
     let mut tags: Vec<_> = match (area, tags) {
-        (Area::Registers(Tables::Only(table)), Some(tags)) => {
-            tags.touching(table, range).flat_map(numbers).filter_map(tag_value).collect()
-        }
+        (Area::Registers(Tables::Only(table)), Some(tags)) => tags
+            .touching(table, range)
+            .flat_map(numbers)
+            .filter(|(_, registers)| registers.overlaps(range))
+            .filter_map(tag_value)
+            .collect(),
         _ => Vec::new(),
     };
     tags.sort_by_key(|tag| tag.address);
@@ -94,4 +100,41 @@ fn numbers(tag: &Tag) -> impl Iterator<Item = (&Tag, RegisterRange)> {
     (whole.start()..whole.end())
         .step_by(step as usize)
         .map(move |start| (tag, RegisterRange::between(start, start + step)))
+}
+
+#[cfg(test)]
+mod tests {
+    use mbproxy_config::TagList;
+
+    use super::*;
+
+    #[test]
+    fn half_a_tag_and_digits_over_9_are_marked() {
+        let tag = Tag {
+            address: 4,
+            name: None,
+            tables: Tables::Both,
+            encoding: Encoding::Integer(WordOrder::LowFirst),
+            ttl: None,
+        };
+        let tags = TagMap::new(
+            TagList::new(vec![tag]),
+            TagList::default(),
+            Vec::new(),
+            Default::default(),
+            Default::default(),
+        );
+        for (start, values, raw, expected) in [
+            (4, &[0, 7, 0, 1][..], &[0x55, 0x43, 0, 6][..], (65_543, false, false)),
+            (5, &[0, 1], &[0, 6], (1, true, false)),
+            (4, &[0, 0xA, 0, 0], &[0, 0xA, 0, 0], (10, false, true)),
+        ] {
+            let len = u8::try_from(values.len()).unwrap();
+            let [reply, raw_reply] = [values, raw].map(|data| [&[3, len], data].concat());
+            let exchange =
+                Exchange { request: vec![3, 0, start, 0, len / 2], reply, raw_reply, ..Exchange::default() };
+            let shown = event("", exchange, Some(&tags)).read.unwrap().tags.remove(0);
+            assert_eq!((shown.value, shown.partial, shown.not_bcd), expected);
+        }
+    }
 }

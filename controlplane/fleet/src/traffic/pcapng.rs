@@ -51,11 +51,13 @@ impl Pcapng {
             client.set_port(49_152);
         }
         let next = self.connections.entry((client, server.ip())).or_insert_with(|| {
-            comments.push(match server {
-                NOWHERE if packet.on_link => {
-                    "The device has no address here: it is on a serial line, or was never reached.".to_owned()
-                }
-                _ => format!("The server's real port is {}.", server.port()),
+            comments.extend(match server {
+                NOWHERE if !packet.on_link => None,
+                NOWHERE => Some(
+                    "The device has no address here: it is on a serial line, or was never reached."
+                        .to_owned(),
+                ),
+                _ => Some(format!("The server's real port is {}.", server.port())),
             });
             [1, 1]
         });

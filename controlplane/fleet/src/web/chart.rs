@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::ops::Range;
 
 use mbfleet_archive::history::Point;
+use mbproxy_api::has_gap;
 use mbproxy_counters::{COUNTERS, SAVINGS};
 
 pub(super) struct Chart {
@@ -25,8 +26,8 @@ pub(super) struct Panel {
     pub(super) charts: Vec<Chart>,
     /// The left edge and the width of each stretch of which little or nothing was recorded.
     pub(super) gaps: Vec<(f64, f64)>,
-    /// Where each revision began.
-    pub(super) revisions: Vec<(f64, u64)>,
+    /// Where revisions began, and their numbers.
+    pub(super) revisions: Vec<(f64, String)>,
 }
 
 type Measure = (&'static str, fn(&Point) -> f64);
@@ -70,16 +71,22 @@ impl Panel {
             Chart { title, top, lines: measures.iter().map(line).collect() }
         };
 
-        // A step that lacks a sample is a gap too, or a short outage would vanish from a long view.
-        let is_whole = |point: &&Point| {
-            point.samples
-                >= (step_ms.min(span_ms.end.saturating_sub(point.at_ms))) / mbfleet_archive::history::STEP_MS
-        };
+        // A step that is partly missing is a gap too, or a short outage would vanish from a long view.
+        let is_whole =
+            |point: &&Point| !has_gap(point.covered_ms, step_ms.min(span_ms.end.saturating_sub(point.at_ms)));
         let starts = [span_ms.start]
             .into_iter()
             .chain(points.iter().filter(is_whole).map(|point| point.at_ms + step_ms));
         let ends = points.iter().filter(is_whole).map(|point| point.at_ms).chain([span_ms.end]);
-        let changes = points.windows(2).filter(|pair| pair[0].revision != pair[1].revision);
+        let ran = points.iter().flat_map(|point| {
+            point.passing.iter().chain([&point.revision]).map(|number| (x(point.at_ms), *number))
+        });
+        let mut revisions = Vec::from_iter(ran);
+        revisions.dedup_by_key(|(_, number)| *number);
+        let changes = revisions.get(1..).unwrap_or_default().chunk_by(|a, b| a.0 == b.0);
+        let label = |changes: &[(f64, u64)]| {
+            Vec::from_iter(changes.iter().map(|(_, number)| number.to_string())).join(", ")
+        };
         Self {
             node,
             charts: CHARTS.iter().map(chart).collect(),
@@ -88,7 +95,7 @@ impl Panel {
                 .filter(|(start, end)| start < end)
                 .map(|(start, end)| (x(start), x(end) - x(start)))
                 .collect(),
-            revisions: changes.map(|pair| (x(pair[1].at_ms), pair[1].revision)).collect(),
+            revisions: changes.map(|changes| (changes[0].0, label(changes))).collect(),
         }
     }
 }
@@ -127,6 +134,7 @@ mod tests {
             covered_ms: samples * 10_000,
             link: 0,
             revision,
+            passing: Vec::from_iter((step == 3).then_some(9)),
             errors: samples * 10 * step,
             counters: [0; _],
         };
@@ -140,6 +148,6 @@ mod tests {
             panel.charts[2].lines[0].path,
             "M0.0 100.0H200.0L200.0 80.0H400.0M600.0 40.0H800.0L800.0 20.0H1000.0"
         );
-        assert_eq!((panel.gaps, panel.revisions), (vec![(400.0, 400.0)], vec![(600.0, 2)]));
+        assert_eq!((panel.gaps, panel.revisions), (vec![(400.0, 400.0)], vec![(600.0, "9, 2".into())]));
     }
 }

@@ -1,0 +1,78 @@
+# Scrape mbfleet as the job `mbfleet`, and proxies that are in no fleet as `mbproxy`.
+groups:
+  - name: mbproxy
+    rules:
+      - alert: PlcUnreachable
+        expr: mbproxy_link_state{state=~"unreachable|unresponsive"} == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "PLC {{ $labels.plc }} is {{ $labels.state }}, and its clients get errors." }
+      - alert: PlcNotServed
+        expr: mbproxy_listener_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "The proxy cannot listen for PLC {{ $labels.plc }}." }
+      - alert: PlcRequestsFailing
+        expr: sum without (code) (rate(mbproxy_proxy_exceptions_total{code=~"06|0A|0B"}[5m])) > 0.05 * rate(mbproxy_requests_total[5m])
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Over 5% of the requests for PLC {{ $labels.plc }} get no answer from it." }
+      - alert: PlcOverloaded
+        expr: rate(mbproxy_queue_timeouts_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "Clients ask more of PLC {{ $labels.plc }} than it can answer." }
+      - alert: PlcClientsRefused
+        expr: increase(mbproxy_clients_refused_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "PLC {{ $labels.plc }} has reached MaxClients." }
+      - alert: PlcServedStale
+        expr: rate(mbproxy_cache_stale_hits_total[5m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "Clients of PLC {{ $labels.plc }} are getting expired values." }
+      - alert: PlcInvalidBcd
+        expr: rate(mbproxy_bcd_invalid_registers_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "A tag of PLC {{ $labels.plc }} lies over data that is not BCD." }
+      - alert: PlcCacheTooSmall
+        expr: rate(mbproxy_cache_fresh_evictions_total[5m]) > 0
+        for: 15m
+        labels: { severity: info }
+        annotations: { summary: "PLC {{ $labels.plc }} needs a larger MaxEntriesPerPlc." }
+      - alert: ProxyConfigRejected
+        expr: mbproxy_config_rejected == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} rejected its new config, and runs the old one." }
+      - alert: ScrapeFailing
+        expr: up{job=~"mbproxy|mbfleet"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.job }} at {{ $labels.instance }} does not answer." }
+  - name: mbfleet
+    rules:
+      - alert: NodeOffline
+        expr: mbfleet_node_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "Node {{ $labels.node }} is out of touch. It may still be serving." }
+      - alert: NodeOutOfSync
+        expr: mbfleet_node_in_sync == 0 and mbfleet_node_up == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "Node {{ $labels.node }} does not run its wanted revision." }
+      - alert: RolloutStuck
+        expr: mbfleet_rollout_active == 1
+        for: 2h
+        labels: { severity: warning }
+        annotations: { summary: "A rollout is still under way, and may be paused." }
+      - alert: HistoryNotRecorded
+        expr: mbfleet_history_recording == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "History is not being stored. The disk may be full." }
+      - alert: HistoryDamaged
+        expr: mbfleet_history_damaged_segments > 0
+        labels: { severity: info }
+        annotations: { summary: "Some history is torn or corrupt." }

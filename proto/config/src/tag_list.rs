@@ -1,0 +1,69 @@
+//! Tags in order of address, which many PLCs can share.
+
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use crate::{RegisterRange, Tables, Tag};
+
+/// Cloning one shares its storage.
+#[derive(Debug, Clone, Default)]
+pub struct TagList {
+    tags: Arc<[Tag]>,
+    /// Every PLC of one config is compared with its like in another, which would compare the global tags each time.
+    last_comparison: Arc<Mutex<Option<Comparison>>>,
+}
+
+#[derive(Debug)]
+struct Comparison {
+    with: Weak<[Tag]>,
+    differences: Arc<[u16]>,
+}
+
+impl TagList {
+    pub fn new(mut tags: Vec<Tag>) -> Self {
+        tags.sort_by_key(Tag::position);
+        Self { tags: tags.into(), last_comparison: Arc::default() }
+    }
+
+    pub fn tags(&self) -> &[Tag] {
+        &self.tags
+    }
+
+    pub(crate) fn touching(&self, tables: Tables, registers: RegisterRange) -> impl Iterator<Item = &Tag> {
+        // A tag that starts one register early may reach into the range.
+        let first = self.tags.partition_point(|tag| u32::from(tag.address) + 1 < registers.start());
+        self.tags[first..]
+            .iter()
+            .take_while(move |tag| u32::from(tag.address) < registers.end())
+            .filter(move |tag| tag.tables.meets(tables) && tag.registers().overlaps(registers))
+    }
+
+    pub(crate) fn at(&self, tables: Tables, address: u16) -> impl Iterator<Item = &Tag> {
+        self.touching(tables, RegisterRange::new(address, 1)).filter(move |tag| tag.address == address)
+    }
+
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = u16> {
+        self.tags.iter().map(|tag| tag.address)
+    }
+
+    /// The addresses at which the two lists differ, some of them twice.
+    pub(crate) fn differences(&self, other: &Self) -> Arc<[u16]> {
+        let mut last = self.last_comparison.lock().unwrap_or_else(PoisonError::into_inner);
+        let with = Arc::downgrade(&other.tags);
+        last.take_if(|last| !last.with.ptr_eq(&with));
+        let compare = || {
+            let differs =
+                |address: &u16| !self.at(Tables::Both, *address).eq(other.at(Tables::Both, *address));
+            Comparison {
+                with,
+                differences: self.addresses().chain(other.addresses()).filter(differs).collect(),
+            }
+        };
+        Arc::clone(&last.get_or_insert_with(compare).differences)
+    }
+}
+
+impl PartialEq for TagList {
+    fn eq(&self, other: &Self) -> bool {
+        self.tags == other.tags
+    }
+}

@@ -1,0 +1,27 @@
+//! Parses a program's command line, and makes the manuals that its package ships from it.
+
+use std::io;
+use std::path::Path;
+
+use clap::{Command, Parser};
+use clap_complete::Shell;
+
+/// `PROGRAM --write-manuals DIR` is for our packages. It is no part of the public interface.
+pub fn parse<P: Parser>() -> P {
+    match &Vec::from_iter(std::env::args_os().skip(1))[..] {
+        [flag, folder] if flag == "--write-manuals" => match write_manuals(P::command(), folder.as_ref()) {
+            Ok(()) => std::process::exit(0),
+            Err(error) => clap::Error::from(error).exit(),
+        },
+        _ => P::parse(),
+    }
+}
+
+fn write_manuals(mut command: Command, folder: &Path) -> io::Result<()> {
+    clap_mangen::generate_to(command.clone(), folder)?;
+    let name = command.get_name().to_owned();
+    for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
+        clap_complete::generate_to(shell, &mut command, &name, folder)?;
+    }
+    Ok(())
+}

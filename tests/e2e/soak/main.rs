@@ -1,0 +1,160 @@
+//! A plant under every fault at once, with clients that check every value. It needs Linux.
+//!
+//! `SOAK_SECONDS=1200 SEED=7 cargo test --release --test soak -p mbproxy-e2e -- --nocapture`
+#![cfg(test)]
+#![cfg(target_os = "linux")]
+#![expect(clippy::print_stdout, reason = "the tally is the result")]
+
+mod client;
+mod device;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use mbproxy_rig::{Daemon, Fleet, Value, block_on, free_port, json, listen_port, plc};
+
+use self::device::{CLOCK, COUNTERS, Device, SLOTS};
+
+const NODES: usize = 3;
+const PLCS: usize = 54;
+const CLIENTS: usize = 400;
+/// The longest that a rollout sets.
+const TTL_MS: u32 = 1500;
+const MAX_SECONDS: u64 = 24 * 3600;
+
+#[derive(Default)]
+struct Run {
+    is_over: AtomicBool,
+    tally: Mutex<BTreeMap<&'static str, u64>>,
+    /// The first few wrong replies and repeated writes.
+    faults: Mutex<Vec<String>>,
+}
+
+impl Run {
+    fn count(&self, what: &'static str) {
+        *self.tally.lock().unwrap().entry(what).or_default() += 1;
+    }
+
+    fn fault(&self, what: String) {
+        let mut faults = self.faults.lock().unwrap();
+        faults.push(what);
+        faults.truncate(20);
+    }
+}
+
+#[test]
+fn no_reply_is_wrong_no_write_is_repeated_and_nothing_grows() {
+    let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (length, seed) =
+        (Duration::from_secs(setting("SOAK_SECONDS", 40).min(MAX_SECONDS)), setting("SEED", 1));
+    mbproxy_service::raise_open_file_limit();
+    let (run, mut random, mut fleet) =
+        (Arc::<Run>::default(), fastrand::Rng::with_seed(seed), Fleet::start());
+    let mut nodes = Vec::from_iter((0..NODES).map(|n| fleet.join(&format!("node-{n}"))));
+    let devices = Vec::from_iter((0..).take(PLCS).map(|id| Arc::new(Device::new(id, free_port(), &run))));
+    let plcs = Vec::from_iter(devices.iter().enumerate().map(|(n, device)| {
+        let settings = json!({"Nodes": [format!("node-{}", n % NODES)], "RequestTimeoutMs": 400, "QueueTimeoutMs": 2000});
+        plc(&format!("plc-{n}"), device.port, settings)
+    }));
+    fleet.apply(&revision(&plcs, &mut random), "").ok();
+    let clients = block_on(async {
+        devices.iter().for_each(|device| _ = tokio::spawn(Arc::clone(device).live(random.fork())));
+        let start = |n| {
+            client::poll(
+                Arc::clone(&devices[n % PLCS]),
+                listen_port(&plcs[n % PLCS]),
+                n / PLCS,
+                random.fork(),
+            )
+        };
+        tokio::task::JoinSet::from_iter((0..CLIENTS).map(start))
+    });
+
+    // `mbfleet` is killed in the first half, so that its growth can show in the second.
+    let (began, mut usage) = (Instant::now(), vec![Vec::new(); NODES + 1]);
+    for turn in (0..).take_while(|_| began.elapsed() < length && run.faults.lock().unwrap().is_empty()) {
+        let (what, line) = match turn % 12 {
+            0 | 6 => (
+                "rollouts begun",
+                format!("apply {} --soak 1s --no-wait", fleet.file(&revision(&plcs, &mut random))),
+            ),
+            2 | 8 => ("flushes", "flush".to_owned()),
+            3 => ("taps", format!("tap --plc plc-{} --for 300ms", random.usize(..PLCS))),
+            5 | 11 if random.bool() => ("rollouts resumed", "rollout resume".to_owned()),
+            9 if began.elapsed() < length / 2 => {
+                fleet.server.kill();
+                std::thread::sleep(Duration::from_millis(random.u64(..2000)));
+                fleet.server.start();
+                ("kills of mbfleet", "nodes".to_owned())
+            }
+            _ => ("listings", "plcs".to_owned()),
+        };
+        if fleet.ctl(&line).code == Some(0) {
+            run.count(what);
+        }
+        std::thread::sleep(Duration::from_millis(random.u64(200..1000)));
+        for (daemon, samples) in nodes.iter_mut().chain([&mut fleet.server]).zip(&mut usage) {
+            samples.push((
+                began.elapsed(),
+                [daemon.process().memory_kib(), daemon.process().descriptor_count()],
+            ));
+        }
+    }
+    run.is_over.store(true, SeqCst);
+    block_on(clients.join_all());
+
+    let tally = run.tally.lock().unwrap().clone();
+    let reloads = |node: &Daemon| node.status()["config"]["reloadCount"].as_u64().unwrap() - 1;
+    let reloads: u64 = nodes.iter().map(reloads).sum();
+    println!("{tally:#?}\nrevisions taken by nodes: {reloads}");
+    assert_eq!(*run.faults.lock().unwrap(), [""; 0]);
+    let expected = [
+        "device restarts",
+        "device stalls",
+        "writes left unanswered",
+        "client churns",
+        "flushes",
+        "kills of mbfleet",
+    ];
+    assert!(
+        expected.iter().all(|what| tally.contains_key(what)) && reloads > 0,
+        "a kind of fault never came"
+    );
+    assert!(
+        tally["right reads"].min(10 * tally["right writes"]) > 5 * tally["exceptions"],
+        "too little was served"
+    );
+    for (index, samples) in usage.iter().enumerate() {
+        assert_flat(if index < NODES { "mbproxy" } else { "mbfleet" }, samples, length);
+    }
+}
+
+/// It differs in how values are fetched, and never in what they are.
+fn revision(plcs: &[Value], random: &mut fastrand::Rng) -> Vec<Value> {
+    let integer = |address| json!({"Address": address, "Width": 32, "As": "Integer"});
+    let tags = Vec::from_iter((0..SLOTS).map(|slot| integer(COUNTERS + 2 * slot)).chain([integer(CLOCK)]));
+    let mut revise = |plc| {
+        let settings = json!({
+            "BcdTags": {"Add": tags}, "CacheRanges": [{"Address": 0, "Count": 200}], "DefaultCacheTtlMs": random.u32(TTL_MS / 2..=TTL_MS),
+            "MergeReads": random.bool(), "ServeSubranges": random.bool(), "MaxInFlight": random.u8(1..3),
+        });
+        mbproxy_rig::with(plc, settings)
+    };
+    plcs.iter().map(&mut revise).collect()
+}
+
+/// Holds the last fifth of the run against the fifth after its middle, by their medians.
+fn assert_flat(program: &str, samples: &[(Duration, [u64; 2])], length: Duration) {
+    let [before, after] = [0.55..0.75, 0.8..2.0].map(|part| {
+        let within = samples.iter().filter(|(at, _)| part.contains(&at.div_duration_f64(length)));
+        [0, 1].map(|kind| {
+            let mut values = Vec::from_iter(within.clone().map(|(_, values)| values[kind]));
+            values.sort_unstable();
+            values[values.len() / 2]
+        })
+    });
+    println!("{program}: {} to {} KiB, {} to {} descriptors", before[0], after[0], before[1], after[1]);
+    assert!(after[0] <= before[0] + before[0] / 10 + 1024 && after[1] <= before[1] + 10, "{program} grows");
+}
