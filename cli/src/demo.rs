@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep};
 use self::plant::{NODES, Plant};
 use self::ports::Ports;
 use self::programs::Programs;
-use crate::fleet::{Client, ContextArgs, Stub};
+use crate::fleet::{Connection, ContextArgs, Stub};
 use crate::output::{self, Reader};
 
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -56,11 +56,11 @@ async fn show(folder: &Path, programs: &mut Programs) -> anyhow::Result<()> {
     let (grpc, http, data) = (ports.reserve()?, ports.reserve()?, folder.join("fleet"));
     programs.start_fleet(&data, grpc, http)?;
     let context = ContextArgs { context: Some(data.join("admin")), endpoint: Vec::new() };
-    let mut client = patiently(programs, async || Client::connect(&context).await).await?;
+    let mut connection = patiently(programs, async || Connection::connect(&context).await).await?;
 
     let mut pages = Vec::new();
     for node in NODES {
-        let token = client
+        let token = connection
             .call(CreateTokenRequest { node: node.to_owned(), valid_for_ms: 0 }, Stub::create_token)
             .await?
             .token;
@@ -69,7 +69,7 @@ async fn show(folder: &Path, programs: &mut Programs) -> anyhow::Result<()> {
         pages.push(format!("http://{admin}/"));
     }
     patiently(programs, async || {
-        let nodes = client.call(ListNodesRequest {}, Stub::list_nodes).await?.nodes;
+        let nodes = connection.call(ListNodesRequest {}, Stub::list_nodes).await?.nodes;
         ensure!(
             nodes.iter().filter(|node| node.state() == NodeState::Online).count() == NODES.len(),
             "a proxy has not joined"
@@ -84,14 +84,14 @@ async fn show(folder: &Path, programs: &mut Programs) -> anyhow::Result<()> {
         name: "fleet.json".to_owned(),
         contents: std::fs::read(folder.join("fleet.json"))?,
     });
-    client
+    connection
         .call(
             ApplyConfigRequest { file, message: "The demo's plant".to_owned(), ..Default::default() },
             Stub::apply_config,
         )
         .await?;
     patiently(programs, async || {
-        match counters(&mut client).await?.iter().find(|plc| !plc.live || !plc.listening) {
+        match counters(&mut connection).await?.iter().find(|plc| !plc.live || !plc.listening) {
             Some(plc) => bail!("PLC {} is not being served", plc.plc),
             None => Ok(()),
         }
@@ -100,11 +100,15 @@ async fn show(folder: &Path, programs: &mut Programs) -> anyhow::Result<()> {
     plant.start_pollers();
 
     let (mbctl, folder, first) = (programs::own_name(), folder.display(), plant.first_address());
+    let setting = match cfg!(windows) {
+        true => format!(r#"$env:MBCTL_CONTEXT="{folder}/fleet/admin""#),
+        false => format!("export MBCTL_CONTEXT={folder}/fleet/admin"),
+    };
     output::print(format_args!(
         "{}\nmbfleet is at {grpc}, and the fleet page at http://{http}/\nThe proxies' status pages are {}\n
 In another terminal, try:
 
-  export MBCTL_CONTEXT={folder}/fleet/admin
+  {setting}
   {mbctl} top
   {mbctl} read {first} 1072
   {mbctl} tap --plc press-1
@@ -117,15 +121,15 @@ Ctrl-C ends the demo.\n",
         plant.description(),
         pages.join(" and "),
     ))?;
-    while report(&mut client).await? == Reader::Present {
+    while report(&mut connection).await? == Reader::Present {
         sleep(Duration::from_secs(1)).await;
     }
     Ok(())
 }
 
 /// People may kill a program to see what happens, so trouble is shown and the demo goes on.
-async fn report(client: &mut Client) -> std::io::Result<Reader> {
-    let line = match counters(client).await {
+async fn report(connection: &mut Connection) -> std::io::Result<Reader> {
+    let line = match counters(connection).await {
         Ok(plcs) => {
             let sum = |key| {
                 plcs.iter().filter_map(|plc| Figures(plc).total(key)).fold(0.0, |sum, total| sum + total)
@@ -140,8 +144,8 @@ async fn report(client: &mut Client) -> std::io::Result<Reader> {
     output::print_bytes(if in_place { format!("\r{line}\x1b[K") } else { line + "\n" }.as_bytes())
 }
 
-async fn counters(client: &mut Client) -> anyhow::Result<Vec<PlcCounters>> {
-    Ok(client.call(GetCountersRequest::default(), Stub::get_counters).await?.plcs)
+async fn counters(connection: &mut Connection) -> anyhow::Result<Vec<PlcCounters>> {
+    Ok(connection.call(GetCountersRequest::default(), Stub::get_counters).await?.plcs)
 }
 
 async fn patiently<T>(

@@ -6,7 +6,7 @@ mod apply;
 mod audit;
 mod capture;
 pub(crate) mod check;
-mod client;
+mod connection;
 mod counters;
 mod diff;
 mod flush;
@@ -23,7 +23,7 @@ use std::process::ExitCode;
 use mbproxy_api::v1::{Filter, Page};
 
 pub(crate) use self::api::{Api, Recorded, Remote};
-pub(crate) use self::client::{Client, ContextArgs, Stub};
+pub(crate) use self::connection::{Connection, ContextArgs, Stub};
 use crate::cache::{self, CacheArgs};
 use crate::output::{self, Format, Output};
 

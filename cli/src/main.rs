@@ -1,4 +1,4 @@
-//! `mbctl`, the operator's tool. Each command has a module of its own.
+//! `mbctl`, the operator's tool. Commands that need a fleet are under `fleet`, and the others have a module each.
 
 mod cache;
 mod completions;

@@ -36,7 +36,7 @@ spec:
               valueFrom: { secretKeyRef: { name: hall-a, key: token } }
           ports:
             - { name: admin, containerPort: 9502 }
-          readinessProbe: { httpGet: { port: admin, path: /healthz } }
+          readinessProbe: { httpGet: { port: admin, path: /readyz } }
           livenessProbe: { httpGet: { port: admin, path: /healthz }, timeoutSeconds: 5 }
           resources:
             requests: { cpu: 100m, memory: 64Mi }

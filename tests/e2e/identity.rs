@@ -239,3 +239,15 @@ fn keys_are_readable_by_their_owner_only_and_a_folder_has_one_user() {
     Finished::of(command("mbproxy").args(&node.arguments)).fails_with(1, "another process");
     Finished::of(command("mbfleet").args(&fleet.server.arguments)).fails_with(1, "another process");
 }
+
+#[test]
+fn retired_node_leaves_the_metrics() {
+    let fleet = Fleet::start();
+    let node = fleet.join("old");
+    assert_eq!(
+        (fleet.server.metric(r#"mbfleet_node_up{node="old"}"#), node.get("/readyz")),
+        (1, "it has no PLCs\n".into())
+    );
+    fleet.ctl("revoke old").ok();
+    eventually("it is gone", || !fleet.server.get("/metrics").contains("mbfleet_node_up"));
+}

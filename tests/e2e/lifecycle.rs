@@ -50,7 +50,7 @@ fn taken_default_admin_port_is_only_a_warning() {
     let (device, port) = (Device::start(), free_port());
     let proxy = mbproxy(&format!("--device 127.0.0.1:{} --listen 127.0.0.1:{port}", device.port));
     proxy.await_log("listening");
-    assert!(proxy.log().contains("running without an admin port"));
+    assert!(proxy.log().contains("running without the admin port"));
     assert_eq!(Client::connect(port).ask(&read(9, 1)), registers(&[9]));
 }
 
@@ -65,8 +65,10 @@ fn taken_port_leaves_one_plc_recovering_while_the_others_run() {
         (proxy.client(1).ask(&read(1, 1)), proxy.reload(), state()),
         (registers(&[1]), Ok(()), json!("recovering"))
     );
+    assert_eq!(http_get(proxy.admin_port, "/readyz").unwrap().0, 503);
     drop(taken);
     eventually("the port is bound", || state() == "bound");
+    assert_eq!(proxy.get("/readyz"), "ok\n");
     assert_eq!(proxy.client(0).ask(&read(1, 1)), registers(&[1]));
 }
 

@@ -13,6 +13,8 @@ use crate::rollouts::Plant;
 
 const MIB: usize = 1 << 20;
 
+type OfSize<'a> = &'a dyn Fn(usize) -> String;
+
 /// Runs `mbctl` on a file of `text`, with at most 1 GiB of data.
 fn capped(verb: &str, text: &str) -> Finished {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -47,7 +49,7 @@ fn padded(text: &str, bytes: usize) -> String {
 fn each_limit_of_a_config() {
     let key = |key: &'static str| move |n| config("", &format!(r#""{key}": {n},"#));
     let rule = |keys: String| config("", &format!(r#""Access": [{{{keys}}}],"#));
-    let cases: [(usize, &dyn Fn(usize) -> String); 13] = [
+    let cases: [(usize, OfSize<'_>); 13] = [
         (20_000, &|n| plcs(n, 10)),
         (4000, &|n| plcs(n, 1)),
         (16, &|n| config("", &format!(r#""Nodes": [{}],"#, list(n, |n| format!(r#""{n}""#))))),
@@ -75,7 +77,7 @@ fn each_limit_of_a_config() {
 /// No config has this shape, so what is at the limit gets as far as another error.
 #[test]
 fn each_limit_of_the_syntax() {
-    let cases: [(usize, &dyn Fn(usize) -> String); 3] = [
+    let cases: [(usize, OfSize<'_>); 3] = [
         (64, &|n| "[".repeat(n) + &"]".repeat(n)),
         (1_000_000, &|n| format!("[{}]", "[],".repeat(n - 1))),
         (4_000_000, &|n| format!("[{}]", "1,".repeat(n))),
@@ -96,7 +98,7 @@ fn each_limit_of_the_syntax() {
 #[test]
 fn each_limit_of_an_import() {
     const YAML: &str = "devices:\n- {modbus: {url: 'h:502'}, listen: {bind: '0:1'}}\n";
-    let cases: [(usize, &dyn Fn(usize) -> String, &str); 3] = [
+    let cases: [(usize, OfSize<'_>, &str); 3] = [
         (16 * MIB, &|n| padded("Address,Width\n1,16\n", n), "16 MiB"),
         (2 * MIB, &|n| padded(YAML, n), "2 MiB"),
         (200, &|n| "A title\n".repeat(n) + "Address,Width\n1,16\n", "header"),

@@ -11,7 +11,7 @@ use super::NameKind;
 use super::restores::capture_key;
 use super::shelf::{Mode, Shelf};
 use super::storage::{Entry, Storage, Which};
-use crate::fleet::{Api, Client, Recorded};
+use crate::fleet::{Api, Connection, Recorded};
 
 const HOUR_MS: u64 = 60 * 60 * 1000;
 const ROLLOUT: Ttl = Ttl { running_ms: Some(15_000), finished_ms: 4 * HOUR_MS };
@@ -172,12 +172,12 @@ impl<A: Api, S: Storage> Cached<A, S> {
 }
 
 impl<A: Api, S: Storage> Api for Cached<A, S> {
-    async fn live(&mut self) -> anyhow::Result<&mut Client> {
+    async fn live(&mut self) -> anyhow::Result<&mut Connection> {
         self.require_online("this is never answered from the cache")?;
         self.inner.live().await
     }
 
-    async fn changing(&mut self) -> anyhow::Result<&mut Client> {
+    async fn changing(&mut self) -> anyhow::Result<&mut Connection> {
         self.require_online("this needs the fleet")?;
         // While the fleet is out of reach nothing changes, and what is known of it is wanted most.
         self.inner.live().await?;

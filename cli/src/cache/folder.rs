@@ -31,6 +31,7 @@ const ROW_BYTES: u64 = 256;
 pub(crate) struct Folder {
     path: PathBuf,
     database: Connection,
+    /// 0 if it may not be written.
     cap_bytes: u64,
 }
 
@@ -127,9 +128,14 @@ impl Folder {
 
     /// Damage that shows only now is put right by the next run.
     fn checked<T>(&mut self, work: impl FnOnce(&mut Self) -> anyhow::Result<T>) -> anyhow::Result<T> {
-        let may_write = self.cap_bytes > 0;
-        work(self)
-            .inspect_err(|error| _ = (may_write && is_unusable(error)).then(|| discard_database(&self.path)))
+        let outcome = work(self);
+        if self.cap_bytes > 0 && outcome.as_ref().is_err_and(is_unusable) {
+            // Windows removes no file that is open.
+            self.database = Connection::open_in_memory()?;
+            self.cap_bytes = 0;
+            _ = discard_database(&self.path);
+        }
+        outcome
     }
 
     fn read(&mut self, key: &str, now_ms: u64) -> anyhow::Result<Option<(Entry, Vec<u8>)>> {

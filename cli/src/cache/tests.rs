@@ -9,7 +9,7 @@ use mbproxy_api::v1::*;
 use super::folder::Folder;
 use super::shelf::{Mode, Shelf};
 use super::{Cached, NameKind};
-use crate::fleet::{Api, Client, Recorded};
+use crate::fleet::{Api, Connection, Recorded};
 
 const HOUR_MS: u64 = 3_600_000;
 const START_MS: u64 = 1000 * HOUR_MS;
@@ -38,11 +38,11 @@ impl Fleet {
 }
 
 impl Api for &Fleet {
-    async fn live(&mut self) -> anyhow::Result<&mut Client> {
+    async fn live(&mut self) -> anyhow::Result<&mut Connection> {
         anyhow::bail!("there is no connection")
     }
 
-    async fn changing(&mut self) -> anyhow::Result<&mut Client> {
+    async fn changing(&mut self) -> anyhow::Result<&mut Connection> {
         self.live().await
     }
 

@@ -79,7 +79,8 @@ impl Drop for Programs {
 /// How to call this program from any folder.
 pub(super) fn own_name() -> String {
     let own = std::env::current_exe().ok();
-    let is_on_path = on_path("mbctl").next().and_then(|found| found.canonicalize().ok()) == own;
+    let is_on_path = on_path("mbctl").next().and_then(|found| found.canonicalize().ok())
+        == own.as_ref().and_then(|own| own.canonicalize().ok());
     own.filter(|_| !is_on_path).map_or_else(|| "mbctl".to_owned(), |path| path.display().to_string())
 }
 

@@ -13,7 +13,7 @@ use mbproxy_api::{Context, certificate, milliseconds};
 use mbproxy_service::private;
 use serde_json::json;
 
-use super::client::{Client, Stub};
+use super::connection::{Connection, Stub};
 use crate::output::{self, Format, or_nothing, table, timestamp, word};
 
 #[derive(clap::Subcommand)]
@@ -74,10 +74,14 @@ pub(crate) struct RevokeArgs {
     node: Option<String>,
 }
 
-pub(super) async fn token(client: &mut Client, command: TokenCommand, format: Format) -> anyhow::Result<()> {
+pub(super) async fn token(
+    connection: &mut Connection,
+    command: TokenCommand,
+    format: Format,
+) -> anyhow::Result<()> {
     let TokenCommand::Create { node, ttl } = command;
     let request = CreateTokenRequest { node: node.clone(), valid_for_ms: milliseconds(ttl).max(1) };
-    let made = client.call(request, Stub::create_token).await?;
+    let made = connection.call(request, Stub::create_token).await?;
     let expires_at = timestamp(made.expires_unix_ms);
     if made.replaces_node {
         output::remark(format_args!(
@@ -88,7 +92,11 @@ pub(super) async fn token(client: &mut Client, command: TokenCommand, format: Fo
     Ok(())
 }
 
-pub(super) async fn user(client: &mut Client, command: UserCommand, format: Format) -> anyhow::Result<()> {
+pub(super) async fn user(
+    connection: &mut Connection,
+    command: UserCommand,
+    format: Format,
+) -> anyhow::Result<()> {
     let role_of = |user: &User| word(user.role().as_str_name(), "ROLE_");
     match command {
         UserCommand::Add { name, role, out } => {
@@ -97,7 +105,7 @@ pub(super) async fn user(client: &mut Client, command: UserCommand, format: Form
                 Role::Operator => v1::Role::Operator,
                 Role::Admin => v1::Role::Admin,
             };
-            add(client, &name, role, &out).await?;
+            add(connection, &name, role, &out).await?;
             let role = word(role.as_str_name(), "ROLE_");
             let value = json!({"name": name, "role": role, "context": out.to_string_lossy()});
             format.print(&value, |_| {
@@ -105,7 +113,7 @@ pub(super) async fn user(client: &mut Client, command: UserCommand, format: Form
             })?
         }
         UserCommand::List => {
-            let users = client.call(ListUsersRequest {}, Stub::list_users).await?.users;
+            let users = connection.call(ListUsersRequest {}, Stub::list_users).await?.users;
             let listed = users.iter().map(|user| {
                 json!({"name": user.name, "role": role_of(user), "createdAt": timestamp(user.created_unix_ms), "revoked": user.revoked})
             });
@@ -127,16 +135,18 @@ pub(super) async fn user(client: &mut Client, command: UserCommand, format: Form
 }
 
 /// The key is made here and never sent.
-async fn add(client: &mut Client, name: &str, role: v1::Role, out: &Path) -> anyhow::Result<()> {
-    let is_taken =
-        ["endpoint", "version", "ca.pem", "cert.pem", "key.pem"].iter().any(|file| out.join(file).exists());
-    ensure!(!is_taken, "{} already has a context's files; choose another folder", out.display());
+async fn add(connection: &mut Connection, name: &str, role: v1::Role, out: &Path) -> anyhow::Result<()> {
+    ensure!(
+        !Context::has_files_in(out),
+        "{} already has a context's files; choose another folder",
+        out.display()
+    );
     // A user whose context cannot be written would have to be revoked.
     private::create_folder(out)
         .and_then(|()| private::Draft::new(&out.join("key.pem")))
         .context("the context cannot be written")?;
 
-    let endpoints = client.call(GetFleetRequest {}, Stub::get_fleet).await?.endpoints;
+    let endpoints = connection.call(GetFleetRequest {}, Stub::get_fleet).await?.endpoints;
     let endpoints = endpoints.iter().map(|endpoint| endpoint.parse()).collect::<Result<_, _>>()?;
     let key_pem = certificate::generate_key_pem()?;
     let request = AddUserRequest {
@@ -144,20 +154,25 @@ async fn add(client: &mut Client, name: &str, role: v1::Role, out: &Path) -> any
         role: role.into(),
         certificate_request_pem: certificate::request_pem(&key_pem)?,
     };
-    let certificate_pem = client
+    let certificate_pem = connection
         .call(request, Stub::add_user)
         .await
         .map_err(|error| error.check_with("user list"))?
         .certificate_pem;
-    Ok(Context { endpoints, ca_pem: client.context.ca_pem.clone(), certificate_pem, key_pem }.write(out)?)
+    Ok(Context { endpoints, ca_pem: connection.context.ca_pem.clone(), certificate_pem, key_pem }
+        .write(out)?)
 }
 
-pub(super) async fn revoke(client: &mut Client, args: RevokeArgs, format: Format) -> anyhow::Result<()> {
+pub(super) async fn revoke(
+    connection: &mut Connection,
+    args: RevokeArgs,
+    format: Format,
+) -> anyhow::Result<()> {
     let subject =
         args.user.map(Subject::User).or(args.node.map(Subject::Node)).or(args.name.map(Subject::Name));
     let (Subject::User(name) | Subject::Node(name) | Subject::Name(name)) =
         subject.clone().context("name a user or a node")?;
-    let revoked = client
+    let revoked = connection
         .call(RevokeRequest { subject }, Stub::revoke)
         .await
         .map_err(|error| error.check_with("audit"))?;

@@ -8,14 +8,14 @@ use mbproxy_api::v1::*;
 use mbproxy_api::{Checksum, MAX_RESPONSE_BYTES};
 use tonic::Streaming;
 
-use super::client::{CallError, Client, ContextArgs, Stub, next_part};
+use super::connection::{CallError, Connection, ContextArgs, Stub, next_part};
 
 /// A revision of 0 is the newest, or for a text the head. What is written to `out` is good only if the call succeeds.
 pub(crate) trait Api {
     /// For what must be as it is now.
-    async fn live(&mut self) -> anyhow::Result<&mut Client>;
+    async fn live(&mut self) -> anyhow::Result<&mut Connection>;
     /// For a command that changes the fleet.
-    async fn changing(&mut self) -> anyhow::Result<&mut Client>;
+    async fn changing(&mut self) -> anyhow::Result<&mut Connection>;
 
     async fn nodes(&mut self) -> anyhow::Result<ListNodesResponse>;
     async fn counters(&mut self, filter: Filter) -> anyhow::Result<CountersSample>;
@@ -49,25 +49,25 @@ pub(crate) struct Recorded {
 /// It dials at the first call.
 pub(crate) struct Remote {
     args: ContextArgs,
-    client: Option<Client>,
+    connection: Option<Connection>,
 }
 
 impl Remote {
     pub(crate) fn new(args: ContextArgs) -> Self {
-        Self { args, client: None }
+        Self { args, connection: None }
     }
 }
 
 impl Api for Remote {
-    async fn live(&mut self) -> anyhow::Result<&mut Client> {
-        let client = match self.client.take() {
-            Some(client) => client,
-            None => Client::connect(&self.args).await?,
+    async fn live(&mut self) -> anyhow::Result<&mut Connection> {
+        let connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => Connection::connect(&self.args).await?,
         };
-        Ok(self.client.insert(client))
+        Ok(self.connection.insert(connection))
     }
 
-    async fn changing(&mut self) -> anyhow::Result<&mut Client> {
+    async fn changing(&mut self) -> anyhow::Result<&mut Connection> {
         self.live().await
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use mbproxy_api::milliseconds;
 use mbproxy_api::v1::{ApplyConfigRequest, RolloutSettings};
 
-use super::client::{Client, Stub};
+use super::connection::{Connection, Stub};
 use super::{diff, follow};
 use crate::config_file::ConfigFile;
 use crate::output::Format;
@@ -58,8 +58,8 @@ pub(crate) struct Args {
     no_wait: bool,
 }
 
-pub(super) async fn run(client: &mut Client, args: Args, format: Format) -> anyhow::Result<ExitCode> {
-    let (file, diff) = diff::fetch(client, &args.file).await?;
+pub(super) async fn run(connection: &mut Connection, args: Args, format: Format) -> anyhow::Result<ExitCode> {
+    let (file, diff) = diff::fetch(connection, &args.file).await?;
     format.progress(diff::describe(&diff));
     let settings = RolloutSettings {
         all_at_once: args.all_at_once,
@@ -70,9 +70,9 @@ pub(super) async fn run(client: &mut Client, args: Args, format: Format) -> anyh
     };
     let (base, message) = (args.base.unwrap_or(diff.base), args.message.unwrap_or_default());
     let request = ApplyConfigRequest { file: Some(file), base, message, settings: Some(settings) };
-    let applied = client
+    let applied = connection
         .call_with_config(request, Stub::apply_config)
         .await
         .map_err(|error| error.check_with("rollout list"))?;
-    follow::applied(client, applied, args.no_wait, format).await
+    follow::applied(connection, applied, args.no_wait, format).await
 }

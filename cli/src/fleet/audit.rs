@@ -4,11 +4,11 @@ use mbproxy_api::v1::{AuditEntry, ListAuditEntriesRequest};
 use serde_json::json;
 
 use super::PageArgs;
-use super::client::{Client, Stub};
+use super::connection::{Connection, Stub};
 use crate::output::{Format, or_nothing, table, timestamp};
 
-pub(super) async fn run(client: &mut Client, page: PageArgs, format: Format) -> anyhow::Result<()> {
-    let entries = client
+pub(super) async fn run(connection: &mut Connection, page: PageArgs, format: Format) -> anyhow::Result<()> {
+    let entries = connection
         .call(ListAuditEntriesRequest { page: Some(page.into()) }, Stub::list_audit_entries)
         .await?
         .entries;

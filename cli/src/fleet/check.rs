@@ -9,7 +9,7 @@ use mbproxy_api::{Context, certificate, now_unix_ms};
 use serde::Serialize;
 use serde_json::json;
 
-use super::client::{Client, ContextArgs, Stub};
+use super::connection::{Connection, ContextArgs, Stub};
 use super::nodes;
 use crate::output::{Format, count, one_line, rough, word};
 use mbproxy_api::Figures;
@@ -80,8 +80,8 @@ async fn check(args: &ContextArgs, findings: &mut Findings) -> Option<()> {
         _ => findings.fail("certificate", "it has expired, or this machine's clock is wrong", NEW_CONTEXT)?,
     }
 
-    let mut client = reach(&context, findings).await?;
-    let fleet = match client.call(GetFleetRequest {}, Stub::get_fleet).await {
+    let mut connection = reach(&context, findings).await?;
+    let fleet = match connection.call(GetFleetRequest {}, Stub::get_fleet).await {
         Ok(fleet) => fleet,
         Err(error) if error.to_string().contains("database") => {
             findings.fail("database", error, "start the database, and see mbfleet's log")?
@@ -108,11 +108,11 @@ async fn check(args: &ContextArgs, findings: &mut Findings) -> Option<()> {
 
     let fetched = async {
         Ok((
-            client.call(ListNodesRequest {}, Stub::list_nodes).await?,
-            client.call(GetCountersRequest::default(), Stub::get_counters).await?,
+            connection.call(ListNodesRequest {}, Stub::list_nodes).await?,
+            connection.call(GetCountersRequest::default(), Stub::get_counters).await?,
         ))
     };
-    let fetched: Result<_, super::client::CallError> = fetched.await;
+    let fetched: Result<_, super::connection::CallError> = fetched.await;
     let (mut listed, mut sample) =
         fetched.map_or_else(|error| findings.fail("node", error, "try again"), Some)?;
     listed.nodes.retain(|node| node.plc_count > 0 || node.state() == NodeState::Online);
@@ -122,14 +122,14 @@ async fn check(args: &ContextArgs, findings: &mut Findings) -> Option<()> {
     Some(())
 }
 
-/// Tries every endpoint, and returns a client of the first that answers.
-async fn reach(context: &Context, findings: &mut Findings) -> Option<Client> {
-    let mut client = None;
+/// Tries every endpoint, and returns a connection to the first that answers.
+async fn reach(context: &Context, findings: &mut Findings) -> Option<Connection> {
+    let mut connection = None;
     for endpoint in &context.endpoints {
         match context.dial_one(endpoint).await {
             Ok(channel) => {
                 findings.pass("endpoint", format!("{endpoint} answers with this fleet's certificate"));
-                client.get_or_insert_with(|| Client::over(channel, context.clone()));
+                connection.get_or_insert_with(|| Connection::over(channel, context.clone()));
             }
             Err(why) => {
                 let fix = match () {
@@ -150,7 +150,7 @@ async fn reach(context: &Context, findings: &mut Findings) -> Option<Client> {
             }
         }
     }
-    client
+    connection
 }
 
 fn node_fault(node: &Node) -> Option<(String, String)> {

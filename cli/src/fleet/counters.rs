@@ -8,7 +8,7 @@ use mbproxy_api::v1::{CountersSample, Filter, PlcCounters, WatchCountersRequest}
 use serde_json::{Value, json};
 use tonic::Streaming;
 
-use super::client::{CallError, Client, Stub};
+use super::connection::{CallError, Connection, Stub};
 use super::{Api, FilterArgs};
 use crate::output::{self, Format, Reader, or_nothing, table, timestamp};
 
@@ -31,16 +31,16 @@ pub(crate) struct Args {
 }
 
 /// Samples, from one replica after another if need be.
-pub(super) struct Watch {
-    client: Client,
+pub(super) struct Samples {
+    connection: Connection,
     filter: Filter,
     stream: Option<Streaming<CountersSample>>,
 }
 
-impl Watch {
-    pub(super) async fn start(mut client: Client, filter: Filter) -> Result<Self, CallError> {
-        let stream = Some(open(&mut client, &filter).await?);
-        Ok(Self { client, filter, stream })
+impl Samples {
+    pub(super) async fn start(mut connection: Connection, filter: Filter) -> Result<Self, CallError> {
+        let stream = Some(open(&mut connection, &filter).await?);
+        Ok(Self { connection, filter, stream })
     }
 
     /// After an error that is passing, the next call tries to connect again.
@@ -49,8 +49,8 @@ impl Watch {
             Some(stream) => stream,
             None => {
                 tokio::time::sleep(REDIAL_INTERVAL).await;
-                self.client.redial().await;
-                open(&mut self.client, &self.filter).await?
+                self.connection.redial().await;
+                open(&mut self.connection, &self.filter).await?
             }
         };
         let sample =
@@ -60,8 +60,8 @@ impl Watch {
     }
 }
 
-async fn open(client: &mut Client, filter: &Filter) -> Result<Streaming<CountersSample>, CallError> {
-    client.call(WatchCountersRequest { filter: Some(filter.clone()) }, Stub::watch_counters).await
+async fn open(connection: &mut Connection, filter: &Filter) -> Result<Streaming<CountersSample>, CallError> {
+    connection.call(WatchCountersRequest { filter: Some(filter.clone()) }, Stub::watch_counters).await
 }
 
 pub(super) async fn run(api: &mut impl Api, args: Args, format: Format) -> anyhow::Result<()> {
@@ -69,7 +69,7 @@ pub(super) async fn run(api: &mut impl Api, args: Args, format: Format) -> anyho
         return Ok(print(&api.counters(args.filter.into()).await?, "", format).map(drop)?);
     }
     let (mut watch, mut was_connected) =
-        (Watch::start(api.live().await?.clone(), args.filter.into()).await?, true);
+        (Samples::start(api.live().await?.clone(), args.filter.into()).await?, true);
     loop {
         let outcome = watch.next().await;
         match &outcome {

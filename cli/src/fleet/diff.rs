@@ -6,7 +6,7 @@ use anyhow::ensure;
 use mbproxy_api::v1::{ConfigFile as File, DiffConfigRequest, DiffConfigResponse};
 use serde_json::json;
 
-use super::client::{Client, Stub};
+use super::connection::{Connection, Stub};
 use crate::config_file::ConfigFile;
 use crate::output::{self, Format, count, one_line};
 
@@ -19,8 +19,8 @@ pub(crate) struct Args {
     file: ConfigFile,
 }
 
-pub(super) async fn run(client: &mut Client, args: Args, format: Format) -> anyhow::Result<ExitCode> {
-    let (_, diff) = fetch(client, &args.file).await?;
+pub(super) async fn run(connection: &mut Connection, args: Args, format: Format) -> anyhow::Result<ExitCode> {
+    let (_, diff) = fetch(connection, &args.file).await?;
     let changes: Vec<_> = diff
         .changes
         .iter()
@@ -34,13 +34,14 @@ pub(super) async fn run(client: &mut Client, args: Args, format: Format) -> anyh
 
 /// Has `mbfleet` validate the file, and shows its findings. An invalid file is an error.
 pub(super) async fn fetch(
-    client: &mut Client,
+    connection: &mut Connection,
     file: &ConfigFile,
 ) -> anyhow::Result<(File, DiffConfigResponse)> {
     let (name, contents) = file.read_bytes().map_err(|report| anyhow::anyhow!(report.summary()))?;
     let file = File { name, contents };
-    let diff =
-        client.call_with_config(DiffConfigRequest { file: Some(file.clone()) }, Stub::diff_config).await?;
+    let diff = connection
+        .call_with_config(DiffConfigRequest { file: Some(file.clone()) }, Stub::diff_config)
+        .await?;
     if !diff.diagnostics.is_empty() {
         output::remark(&diff.diagnostics);
     }

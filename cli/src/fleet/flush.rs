@@ -4,11 +4,11 @@ use anyhow::ensure;
 use mbproxy_api::v1::{Filter, FlushRequest, NodeFlush};
 use serde_json::json;
 
-use super::client::{Client, Stub};
+use super::connection::{Connection, Stub};
 use crate::output::{Format, or_nothing, table};
 
-pub(super) async fn run(client: &mut Client, filter: Filter, format: Format) -> anyhow::Result<()> {
-    let nodes = client.call(FlushRequest { filter: Some(filter) }, Stub::flush).await?.nodes;
+pub(super) async fn run(connection: &mut Connection, filter: Filter, format: Format) -> anyhow::Result<()> {
+    let nodes = connection.call(FlushRequest { filter: Some(filter) }, Stub::flush).await?.nodes;
     let error = |node: &NodeFlush| Some(node.error.clone()).filter(|error| !error.is_empty());
     let listed = nodes.iter().map(
         |node| json!({"node": node.node, "plcs": node.plcs, "entries": node.entries, "error": error(node)}),

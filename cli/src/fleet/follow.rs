@@ -10,7 +10,7 @@ use mbproxy_api::v1::{
 use mbproxy_service::signals::Signals;
 use serde_json::json;
 
-use super::client::{Client, Stub};
+use super::connection::{Connection, Stub};
 use super::rollout::status_json;
 use crate::output::{self, Format, one_line, timestamp};
 
@@ -21,7 +21,7 @@ const DETACHED: u8 = 130;
 
 /// Reports on an apply or an undo that has been accepted.
 pub(super) async fn applied(
-    client: &mut Client,
+    connection: &mut Connection,
     applied: ApplyConfigResponse,
     no_wait: bool,
     format: Format,
@@ -37,7 +37,7 @@ pub(super) async fn applied(
         }
     };
     if let Some(hoped) = hoped.filter(|_| !no_wait) {
-        return to_end(client, revision, hoped, format).await;
+        return to_end(connection, revision, hoped, format).await;
     }
     format.print(&json!({"revision": revision, "state": state}), |_| {
         format!("revision {revision} {outlook}")
@@ -47,14 +47,14 @@ pub(super) async fn applied(
 
 /// Succeeds only if the rollout ends as `hoped`.
 pub(super) async fn to_end(
-    client: &mut Client,
+    connection: &mut Connection,
     revision: u64,
     hoped: RolloutState,
     format: Format,
 ) -> anyhow::Result<ExitCode> {
     let mut signals = Signals::listen()?;
     let status = tokio::select! {
-        status = poll(client, revision, format) => status?,
+        status = poll(connection, revision, format) => status?,
         _ = signals.next() => {
             output::remark(format_args!("detached; rollout {revision} goes on, and `mbctl rollout abort` stops it"));
             return Ok(ExitCode::from(DETACHED));
@@ -78,10 +78,14 @@ pub(super) async fn to_end(
     }
 }
 
-async fn poll(client: &mut Client, revision: u64, format: Format) -> anyhow::Result<GetRolloutResponse> {
+async fn poll(
+    connection: &mut Connection,
+    revision: u64,
+    format: Format,
+) -> anyhow::Result<GetRolloutResponse> {
     let (mut after_event, mut lost_at) = (0, None);
     loop {
-        match client
+        match connection
             .call(GetRolloutRequest { revision, after_event, node: String::new() }, Stub::get_rollout)
             .await
         {
@@ -105,7 +109,7 @@ async fn poll(client: &mut Client, revision: u64, format: Format) -> anyhow::Res
                     lost_at = Some(Instant::now());
                 }
                 tokio::time::sleep(4 * POLL_INTERVAL).await;
-                client.redial().await;
+                connection.redial().await;
             }
             Err(error) => bail!("lost sight of rollout {revision}: {error}"),
         }

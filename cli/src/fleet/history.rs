@@ -13,7 +13,7 @@ use mbproxy_api::{milliseconds, now_unix_ms};
 
 use self::track::Track;
 use super::PlcArgs;
-use super::client::{Client, Stub};
+use super::connection::{Connection, Stub};
 use crate::output::{self, Output, one_line};
 
 /// Show a PLC's counters over time, as sparklines, JSON or CSV
@@ -57,7 +57,7 @@ fn parse_moment(text: &str) -> Result<u64, &'static str> {
         .ok_or("write an age such as 12h, or a moment in UTC such as 2026-03-01T22:00:00Z")
 }
 
-pub(super) async fn run(client: &mut Client, args: Args, form: Output) -> anyhow::Result<()> {
+pub(super) async fn run(connection: &mut Connection, args: Args, form: Output) -> anyhow::Result<()> {
     let Args { which: PlcArgs { plc, node }, since, until, step, counter } = args;
     ensure!(!step.is_zero() && step.as_millis() % 10_000 == 0, "--step must be a multiple of 10s");
     ensure!(step <= Duration::from_secs(366 * 86_400), "--step cannot be over a year");
@@ -76,7 +76,7 @@ pub(super) async fn run(client: &mut Client, args: Args, form: Output) -> anyhow
     let mut request = GetHistoryRequest { plc, node, since_unix_ms: since, until_unix_ms, step_ms, keys };
     let (mut tracks, mut damaged) = (BTreeMap::<String, Track>::new(), BTreeSet::new());
     loop {
-        let page = client.call_with_config(request.clone(), Stub::get_history).await?;
+        let page = connection.call_with_config(request.clone(), Stub::get_history).await?;
         for series in page.series {
             tracks
                 .entry(series.node.clone())

@@ -8,7 +8,7 @@ use mbproxy_api::v1::{
 };
 use serde_json::{Value, json};
 
-use super::client::Stub;
+use super::connection::Stub;
 use super::{Api, PageArgs, follow};
 use crate::output::{self, Format, one_line, or_nothing, table, timestamp, word};
 
@@ -93,11 +93,11 @@ pub(super) async fn run(api: &mut impl Api, command: Command, format: Format) ->
             })?
         }
         Command::Status { which, watch: true, .. } => {
-            let (client, request) =
+            let (connection, request) =
                 (api.live().await?, GetRolloutRequest { revision: which.number(), ..Default::default() });
-            let rollout = client.call(request, Stub::get_rollout).await?.rollout;
+            let rollout = connection.call(request, Stub::get_rollout).await?.rollout;
             let revision = rollout.and_then(|rollout| rollout.revision).unwrap_or_default().number;
-            return follow::to_end(client, revision, RolloutState::Succeeded, format).await;
+            return follow::to_end(connection, revision, RolloutState::Succeeded, format).await;
         }
         Command::Status { which, watch: false, node } => {
             let status = api.rollout(which.number(), &node.unwrap_or_default()).await?;
@@ -130,16 +130,17 @@ pub(super) async fn run(api: &mut impl Api, command: Command, format: Format) ->
             "running",
         )?,
         Command::Abort(which) => {
-            let client = api.changing().await?;
-            let revision = client.call(which.steer(), Stub::abort_rollout).await?.revision;
-            return follow::to_end(client, revision, RolloutState::RolledBack, format).await;
+            let connection = api.changing().await?;
+            let revision = connection.call(which.steer(), Stub::abort_rollout).await?.revision;
+            return follow::to_end(connection, revision, RolloutState::RolledBack, format).await;
         }
         Command::Undo { to, no_wait } => {
-            let client = api.changing().await?;
-            let undone =
-                client.call_with_config(UndoRolloutRequest { to: to.unwrap_or(0) }, Stub::undo_rollout).await;
+            let connection = api.changing().await?;
+            let undone = connection
+                .call_with_config(UndoRolloutRequest { to: to.unwrap_or(0) }, Stub::undo_rollout)
+                .await;
             let undone = undone.map_err(|error| error.check_with("rollout list"))?;
-            return follow::applied(client, undone, no_wait, format).await;
+            return follow::applied(connection, undone, no_wait, format).await;
         }
     };
     Ok(ExitCode::SUCCESS)

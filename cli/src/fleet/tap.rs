@@ -8,7 +8,7 @@ use mbproxy_service::signals::Signals;
 use serde_json::{Value, json};
 
 use super::PlcArgs;
-use super::client::{CallError, Client, Stub};
+use super::connection::{CallError, Connection, Stub};
 use crate::output::{self, Format, Reader, count, one_line, precise_timestamp, word};
 
 /// Values past this many are left out of a line, though not out of JSON.
@@ -67,14 +67,14 @@ fn parse_range(text: &str) -> Result<AddressRange, String> {
     Ok(AddressRange { address, count: 1 + last.checked_sub(address).ok_or("it ends before it begins")? })
 }
 
-pub(super) async fn run(client: &mut Client, args: Args, format: Format) -> anyhow::Result<()> {
+pub(super) async fn run(connection: &mut Connection, args: Args, format: Format) -> anyhow::Result<()> {
     let Args { which: PlcArgs { plc, node }, client: clients, function, unit, address, errors, rate, .. } =
         args;
     let [functions, units] = [function, unit].map(|codes| codes.into_iter().map(u32::from).collect());
     let filter = Some(TapFilter { clients, functions, units, addresses: address, errors });
     let request =
         TapRequest { plc: plc.clone(), node: node.unwrap_or_default(), filter, max_per_second: rate };
-    let mut batches = client.call(request, Stub::tap).await?;
+    let mut batches = connection.call(request, Stub::tap).await?;
     let mut signals = Signals::listen()?;
     output::remark(format_args!("tapping {plc:?}; Ctrl-C stops"));
 

@@ -12,20 +12,24 @@ use ratatui::crossterm::event::{self, Event};
 use tokio::sync::mpsc;
 
 use self::screen::{Outcome, Screen};
-use super::client::Client;
-use super::counters::Watch;
+use super::connection::Connection;
+use super::counters::Samples;
 use crate::output::Format;
 
-pub(super) async fn run(client: Client, filter: Filter, format: Format) -> anyhow::Result<()> {
+pub(super) async fn run(connection: Connection, filter: Filter, format: Format) -> anyhow::Result<()> {
     let is_interactive = std::io::stdout().is_terminal() && format == Format::Table;
     ensure!(is_interactive, "top needs a terminal; for a pipe or for JSON, use `mbctl counters --watch`");
-    let (watch, signals) = (Watch::start(client, filter).await?, Signals::listen()?);
+    let (watch, signals) = (Samples::start(connection, filter).await?, Signals::listen()?);
     let outcome = show(&mut ratatui::try_init()?, watch, signals).await;
     _ = ratatui::try_restore();
     outcome
 }
 
-async fn show(terminal: &mut DefaultTerminal, mut watch: Watch, mut signals: Signals) -> anyhow::Result<()> {
+async fn show(
+    terminal: &mut DefaultTerminal,
+    mut watch: Samples,
+    mut signals: Signals,
+) -> anyhow::Result<()> {
     let (sender, mut events) = mpsc::channel(16);
     std::thread::spawn(move || while event::read().is_ok_and(|event| sender.blocking_send(event).is_ok()) {});
     let mut screen = Screen::new(std::env::var_os("NO_COLOR").is_none());

@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::bail;
+use mbproxy_config::limits::{MAX_READ_BITS, MAX_READ_REGISTERS};
 use serde::Serialize;
 use tokio_modbus::{Request, Response};
 
@@ -51,10 +52,10 @@ struct Reading {
 pub(crate) async fn run(args: Args, format: Format) -> anyhow::Result<ExitCode> {
     let Destination { address, unit, .. } = args.destination;
     let (request, most): (fn(u16, u16) -> Request<'static>, u16) = match args.table {
-        Table::Holding => (Request::ReadHoldingRegisters, 125),
-        Table::Input => (Request::ReadInputRegisters, 125),
-        Table::Coils => (Request::ReadCoils, 2000),
-        Table::Discrete => (Request::ReadDiscreteInputs, 2000),
+        Table::Holding => (Request::ReadHoldingRegisters, MAX_READ_REGISTERS),
+        Table::Input => (Request::ReadInputRegisters, MAX_READ_REGISTERS),
+        Table::Coils => (Request::ReadCoils, MAX_READ_BITS),
+        Table::Discrete => (Request::ReadDiscreteInputs, MAX_READ_BITS),
     };
     let count = args.destination.check_count(args.count, most)?;
     let values = match args.destination.call(request(address, count)).await {

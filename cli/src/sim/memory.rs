@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use mbproxy_config::limits::{MAX_READ_BITS, MAX_READ_REGISTERS};
 use tokio_modbus::{ExceptionCode, Request, Response};
 
 const PARTS_MADE: u16 = 1032;
@@ -40,15 +41,17 @@ impl Memory {
     pub(super) fn execute(&mut self, request: Request<'_>) -> Result<Response, ExceptionCode> {
         let Self { registers, coils } = self;
         Ok(match request {
-            Request::ReadCoils(at, count) => Response::ReadCoils(read(coils, span(at, count.into(), 2000)?)),
+            Request::ReadCoils(at, count) => {
+                Response::ReadCoils(read(coils, span(at, count.into(), MAX_READ_BITS)?))
+            }
             Request::ReadDiscreteInputs(at, count) => {
-                Response::ReadDiscreteInputs(read(coils, span(at, count.into(), 2000)?))
+                Response::ReadDiscreteInputs(read(coils, span(at, count.into(), MAX_READ_BITS)?))
             }
             Request::ReadHoldingRegisters(at, count) => {
-                Response::ReadHoldingRegisters(read(registers, span(at, count.into(), 125)?))
+                Response::ReadHoldingRegisters(read(registers, span(at, count.into(), MAX_READ_REGISTERS)?))
             }
             Request::ReadInputRegisters(at, count) => {
-                Response::ReadInputRegisters(read(registers, span(at, count.into(), 125)?))
+                Response::ReadInputRegisters(read(registers, span(at, count.into(), MAX_READ_REGISTERS)?))
             }
             Request::WriteSingleCoil(at, value) => {
                 coils.insert(at, value);
@@ -70,7 +73,7 @@ impl Memory {
                 Response::MaskWriteRegister(at, and, or)
             }
             Request::ReadWriteMultipleRegisters(read_at, count, write_at, values) => {
-                let wanted = span(read_at, count.into(), 125)?;
+                let wanted = span(read_at, count.into(), MAX_READ_REGISTERS)?;
                 write(registers, write_at, &values, 121)?;
                 Response::ReadWriteMultipleRegisters(read(registers, wanted))
             }

@@ -12,7 +12,7 @@ use mbfleet_blocks::{BLOCK_BYTES, Mapped, Tier};
 use mbproxy_service::private;
 
 use crate::segment::FORMAT_VERSION;
-use crate::{ArchiveError, Result, Segment, Store, lock, reserve};
+use crate::{ArchiveError, Result, Segment, SegmentStore, lock, reserve};
 
 pub struct Folder {
     path: PathBuf,
@@ -81,7 +81,7 @@ fn key(segment: &Segment) -> (u64, u64) {
     (segment.from_ms, segment.id)
 }
 
-impl Store for Folder {
+impl SegmentStore for Folder {
     fn identity(&self) -> u64 {
         self.identity
     }
@@ -107,6 +107,8 @@ impl Store for Folder {
         self.mapped.forget(segment.short_id());
         match fs::remove_file(self.path_of(segment)) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                // The next upkeep tries again.
+                self.enter(*segment);
                 Err(private::at(&self.path_of(segment), &error).into())
             }
             _ => Ok(()),

@@ -16,17 +16,17 @@ mod upkeep;
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 pub use mbfleet_blocks::Stats as CacheStats;
-use mbfleet_blocks::{BLOCK_BYTES, Cache, Disk, Memory, Tier};
+use mbfleet_blocks::{BLOCK_BYTES, Cache, Disk, Memory, Tier, lock};
 use mbproxy_service::private;
 
 pub use self::folder::Folder;
 pub use self::postgres::Postgres;
 pub use self::reserve::Reserve;
 pub use self::segment::{Kind, Segment};
-pub use self::store::Store;
+pub use self::store::SegmentStore;
 pub use self::upkeep::Retention;
 
 #[derive(Debug, thiserror::Error)]
@@ -56,14 +56,14 @@ pub struct CacheSettings {
 }
 
 pub struct Archive {
-    store: Box<dyn Store>,
+    store: Box<dyn SegmentStore>,
     cache: Cache,
     /// The ids of the segments that have been found damaged and are still kept.
     damaged: Mutex<HashSet<u64>>,
 }
 
 impl Archive {
-    pub fn open(store: Box<dyn Store>, settings: &CacheSettings) -> Result<Self> {
+    pub fn open(store: Box<dyn SegmentStore>, settings: &CacheSettings) -> Result<Self> {
         let mut tiers: Vec<Arc<dyn Tier>> = vec![Arc::new(Memory::new(settings.memory_bytes))];
         tiers.extend(store.mapped());
         if let Some((path, size)) = &settings.file {
@@ -74,7 +74,7 @@ impl Archive {
         Ok(archive)
     }
 
-    pub fn store(&self) -> &dyn Store {
+    pub fn store(&self) -> &dyn SegmentStore {
         &*self.store
     }
 
@@ -112,9 +112,4 @@ impl Archive {
 
 fn open_disk(path: &Path, size: u64, store: u64) -> std::io::Result<Disk> {
     Disk::open(private::open(path)?, size, store).map_err(|error| private::at(path, &error))
-}
-
-/// A panic ends the process, so no lock is ever found poisoned.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -11,7 +11,7 @@ use sqlx::postgres::PgPoolOptions;
 use tokio::runtime::Handle;
 
 use crate::segment::FORMAT_VERSION;
-use crate::{ArchiveError, Result, Segment, Store};
+use crate::{ArchiveError, Result, Segment, SegmentStore};
 
 const TABLES: &str = "
     SET LOCAL client_min_messages = error;
@@ -63,7 +63,7 @@ fn time(ms: u64) -> i64 {
     ms.try_into().unwrap_or(i64::MAX)
 }
 
-impl Store for Postgres {
+impl SegmentStore for Postgres {
     fn identity(&self) -> u64 {
         self.identity
     }

@@ -38,7 +38,9 @@ impl Reserve {
             tracing::error!(
                 "the disk is full; the space that was kept for the fleet's database is now in use"
             );
-        } else if !path.exists() && has_room(&self.folder, 2 * size) {
+        } else if path.metadata().ok().is_none_or(|file| file.len() < size)
+            && has_room(&self.folder, 2 * size)
+        {
             _ = private::open(&path).and_then(|file| file.allocate(size));
         }
     }

@@ -8,7 +8,7 @@ use mbfleet_blocks::Tier;
 
 use crate::{Result, Segment};
 
-pub trait Store: Send + Sync {
+pub trait SegmentStore: Send + Sync {
     /// Random, and made with the store.
     fn identity(&self) -> u64;
 

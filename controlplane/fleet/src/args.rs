@@ -112,6 +112,11 @@ impl ServeArgs {
 
 impl BackupArgs {
     pub(crate) fn location(&self) -> Location {
+        if self.data.is_some() && self.database.is_some() {
+            tracing::warn!(
+                "this uses PostgreSQL and not the data folder, since --database or MBFLEET_DATABASE is set"
+            );
+        }
         Location::of(&self.data.clone().unwrap_or_default(), self.database.as_deref())
     }
 }

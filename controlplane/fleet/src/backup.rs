@@ -50,7 +50,7 @@ pub(crate) async fn write(args: BackupArgs) -> anyhow::Result<()> {
             "the backup would replace the database"
         );
     }
-    let store = Store::open(&location).await?;
+    let store = Store::open_as_it_is(&location).await?;
     let draft = Draft::new(&args.file)?;
     let mut out = BufWriter::new(draft.file());
     dump(&store, &mut out).await?;

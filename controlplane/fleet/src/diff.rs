@@ -32,7 +32,7 @@ pub(crate) fn between(old: &FleetConfig, new: &FleetConfig) -> (Vec<Change>, u64
                 "added on {}, listening on {}, device {}",
                 nodes.join(", "),
                 new.listen,
-                new.target
+                new.device
             )],
             ((_, nodes), _) => {
                 vec![format!("removed from {}, its clients will be disconnected", nodes.join(", "))]
@@ -59,7 +59,7 @@ fn of_plc(old: &Plc, new: &Plc) -> Vec<String> {
     lines.extend(changed("Access", access(old), access(new)));
 
     let settled = lines.len();
-    lines.extend(changed("device", &old.target, &new.target));
+    lines.extend(changed("device", &old.device, &new.device));
     lines.extend(changed("UnitMap", unit_map(old), unit_map(new)));
     lines.extend(changed("cache ranges", ranges(&old.tags), ranges(&new.tags)));
     lines.extend(of_tags(&old.tags, &new.tags));

@@ -1,6 +1,7 @@
 //! The archive, as the rest of the program uses it: off the runtime's threads, and a few calls at a time.
 
 mod recorder;
+mod upkeep;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,13 +9,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use anyhow::Context;
 use mbfleet_archive::history::{Answer, Query};
-use mbfleet_archive::{Archive, ArchiveError, CacheSettings, Folder, Postgres, Reserve, Retention, Store};
+use mbfleet_archive::{
+    Archive, ArchiveError, CacheSettings, Folder, Postgres, Reserve, Retention, SegmentStore,
+};
 use mbproxy_api::milliseconds;
 use tokio::sync::Semaphore;
 use tokio::task::{block_in_place, spawn_blocking};
 use tonic::Status;
 
-pub(crate) use self::recorder::{keep_up, record};
+pub(crate) use self::recorder::record;
+pub(crate) use self::upkeep::keep_up;
 use crate::args::ServeArgs;
 
 const MAX_READERS: usize = 2;
@@ -31,7 +35,7 @@ pub(crate) struct History {
 
 impl History {
     pub(crate) async fn open(args: &ServeArgs, reserve: Option<Reserve>) -> anyhow::Result<Self> {
-        let store: Box<dyn Store> = match &args.database {
+        let store: Box<dyn SegmentStore> = match &args.database {
             Some(url) => Box::new(Postgres::open(url).await?),
             None => Box::new(Folder::open(&args.data.join("history"))?),
         };

@@ -9,6 +9,7 @@ use mbproxy_api::v1::node_service_server::NodeServiceServer;
 use mbproxy_api::v1::operator_service_server::OperatorServiceServer;
 use mbproxy_api::{DESCRIPTOR, KEEPALIVE, MAX_REQUEST_BYTES};
 use mbproxy_config::{ListenAddress, Target};
+use mbproxy_service::http::Port;
 use mbproxy_service::signals::Signals;
 use mbproxy_service::{listener, private};
 use tokio::net::TcpListener;
@@ -32,10 +33,14 @@ pub(crate) async fn run(args: ServeArgs) -> anyhow::Result<()> {
     mbproxy_service::raise_open_file_limit();
     let mut signals = Signals::listen().context("cannot handle signals")?;
     let _claim = private::claim_folder(&args.data)?;
-    let grpc = bind(args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
-    let http = bind_http(args.http)?;
+    let grpc = listener::bind(args.listen)
+        .and_then(TcpListener::from_std)
+        .with_context(|| format!("cannot listen on {}", args.listen))?;
+    let (address, is_chosen) = (args.http.unwrap_or(DEFAULT_HTTP), args.http.is_some());
+    let http = Port { page: "fleet page", what: "HTTP", flag: "--http", address, is_chosen }
+        .take(listener::bind(address))?;
 
-    let gate = Gate::new(args.http.unwrap_or(DEFAULT_HTTP), args.http_password_file.as_deref(), &args.data)?;
+    let gate = Gate::new(address, args.http_password_file.as_deref(), &args.data)?;
     let reserve = args.database.is_none().then(|| Reserve::new(&args.data));
     // A restart on a full disk needs the room too.
     reserve.iter().for_each(Reserve::adjust);
@@ -63,7 +68,6 @@ pub(crate) async fn run(args: ServeArgs) -> anyhow::Result<()> {
     tokio::spawn(history::keep_up(Arc::clone(&fleet)));
     relay::start(&fleet);
     if let Some(http) = http {
-        tracing::info!("fleet page at http://{}/", args.http.unwrap_or(DEFAULT_HTTP));
         tokio::spawn(web::serve(http, gate, Arc::clone(&fleet)));
     }
     let (version, database) = (env!("CARGO_PKG_VERSION"), fleet.store.engine().name());
@@ -110,22 +114,6 @@ async fn serve_grpc(listener: TcpListener, fleet: Arc<Fleet>) -> anyhow::Result<
         .serve_with_incoming(identity::accept_mutual_tls(listener, fleet)?)
         .await?;
     Ok(())
-}
-
-fn bind(address: ListenAddress) -> std::io::Result<TcpListener> {
-    TcpListener::from_std(listener::bind(address)?)
-}
-
-/// An address that was asked for must be had. The default may be another replica's.
-fn bind_http(chosen: Option<ListenAddress>) -> anyhow::Result<Option<TcpListener>> {
-    let address = chosen.unwrap_or(DEFAULT_HTTP);
-    match bind(address) {
-        Err(error) if chosen.is_none() => {
-            tracing::warn!(%address, %error, "running without the fleet page and /metrics; choose a port with --http");
-            Ok(None)
-        }
-        bound => bound.map(Some).with_context(|| format!("cannot serve HTTP on {address}")),
-    }
 }
 
 /// How this machine reaches `listen`.

@@ -99,6 +99,17 @@ pub(crate) struct Tx {
 impl Store {
     /// Opens the database, creating it or bringing its schema up to date.
     pub(crate) async fn open(location: &Location) -> Result<Self> {
+        let store = Self::connect(location).await?;
+        schema::migrate(&store).await.map(|()| store)
+    }
+
+    /// Leaves the schema as it is, since another release may be serving from it.
+    pub(crate) async fn open_as_it_is(location: &Location) -> Result<Self> {
+        let store = Self::connect(location).await?;
+        schema::require_current(&store).await.map(|()| store)
+    }
+
+    async fn connect(location: &Location) -> Result<Self> {
         sqlx::any::install_default_drivers();
         let (url, settings) = match location {
             Location::Sqlite(path) => {
@@ -134,9 +145,7 @@ impl Store {
             })
             .connect(&url)
             .await?;
-        let store = Self { pool, location: location.clone() };
-        schema::migrate(&store).await?;
-        Ok(store)
+        Ok(Self { pool, location: location.clone() })
     }
 
     pub(crate) fn engine(&self) -> Engine {

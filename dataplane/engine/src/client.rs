@@ -58,7 +58,7 @@ pub(crate) struct Request {
     pub(crate) pdu: Pdu,
     pub(crate) arrived_at: Instant,
     pub(crate) progress: Progress,
-    /// Set when a reload changes the target under a request that has not been sent.
+    /// Set when a reload changes the device under a request that has not been sent.
     pub(crate) is_retargeted: bool,
     /// Set once the cache and the coalescer have counted it, as a reload makes it pass them again.
     pub(crate) is_counted: bool,

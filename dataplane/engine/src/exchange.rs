@@ -190,7 +190,7 @@ impl Exchange {
 }
 
 impl Fetch {
-    /// Past 125 registers, a cut tag is fetched alone, so that the rest stays one snapshot.
+    /// Past 125 registers, a cut tag is fetched alone, so that the rest stays one read.
     fn plan(tags: &TagMap, table: Table, asked: RegisterRange) -> Self {
         let whole = bcd::widen(tags, table, asked);
         let first_end = match whole.count() {

@@ -92,7 +92,7 @@ impl Link {
 
     pub(crate) fn connected(&mut self, now: Instant, plc: &Plc) {
         let settings = &plc.link;
-        let new_line = || plc.target.character_time().map(|character| Box::new(Line::new(now, character)));
+        let new_line = || plc.device.character_time().map(|character| Box::new(Line::new(now, character)));
         let line = self.line.take().or_else(new_line);
         // Small ids would look like the numbers that fill registers. Random ones keep data that happens to
         // look like a header from failing on every link.
@@ -140,7 +140,7 @@ impl Link {
         self.unheard_links > MAX_UNHEARD_LINKS || !session.has_sent()
     }
 
-    /// Forgets what was known of a device that is no longer the target.
+    /// Forgets what was known of a device that a reload has replaced.
     pub(crate) fn start_afresh(&mut self) {
         *self = Self::new(self.random.u64(..));
     }

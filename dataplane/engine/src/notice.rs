@@ -17,7 +17,7 @@ pub enum Notice {
     UnitBack(UnitId),
     /// Given once for every request that is not a pure read.
     Write(WriteRecord, WriteOutcome),
-    /// A write was failed without being sent, because its sender closed or its target changed.
+    /// A write was failed without being sent, because its sender closed or its device changed.
     WriteAbandoned {
         unit: UnitId,
         function: u8,

@@ -1,18 +1,17 @@
-//! The admin port: a status page, `/status.json`, `/metrics` and `/healthz`. It changes nothing.
+//! The admin port: a status page, `/status.json`, `/metrics`, `/healthz` and `/readyz`. It changes nothing.
 
 mod metrics;
 mod page;
 
 use std::net::Ipv4Addr;
 
-use anyhow::Context;
 use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use axum::routing::get;
 use mbproxy_config::{ListenAddress, Plc};
-use mbproxy_service::http::{self, PROMETHEUS_TEXT, respond};
+use mbproxy_service::http::{self, PROMETHEUS_TEXT, Port, respond};
 use mbproxy_service::listener;
 use tokio::net::TcpListener;
 
@@ -22,24 +21,20 @@ use crate::supervisor::Observer;
 const DEFAULT_ADDRESS: ListenAddress =
     ListenAddress { ip: Some(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST)), port: 9502 };
 
-/// An address that was asked for must be had. The default is given up, to another proxy or to a PLC.
-pub(crate) fn bind(chosen: Option<ListenAddress>, plcs: &[Plc]) -> anyhow::Result<Option<TcpListener>> {
+pub(crate) fn bind(chosen: Option<ListenAddress>, plcs: &[Plc]) -> std::io::Result<Option<TcpListener>> {
     let address = chosen.unwrap_or(DEFAULT_ADDRESS);
     let bound = match plcs.iter().find(|plc| plc.listen.clashes_with(address)) {
         Some(plc) => Err(std::io::Error::other(format!("PLC {:?} listens there", plc.name))),
-        None => listener::bind(address).and_then(TcpListener::from_std),
+        None => listener::bind(address),
     };
-    match bound {
-        Ok(listener) => {
-            tracing::info!("status page at http://{address}/");
-            Ok(Some(listener))
-        }
-        Err(error) if chosen.is_none() => {
-            tracing::warn!(%address, %error, "running without an admin port; choose one with --admin");
-            Ok(None)
-        }
-        Err(error) => Err(error).with_context(|| format!("cannot serve the admin port on {address}")),
+    Port {
+        page: "status page",
+        what: "the admin port",
+        flag: "--admin",
+        address,
+        is_chosen: chosen.is_some(),
     }
+    .take(bound)
 }
 
 pub(crate) async fn serve(listener: TcpListener, observer: Observer) {
@@ -48,7 +43,8 @@ pub(crate) async fn serve(listener: TcpListener, observer: Observer) {
         .route("/status.json", get(status_json))
         .route("/metrics", get(prometheus_metrics))
         .route("/healthz", get(health))
-        .fallback(async || (StatusCode::NOT_FOUND, "try /, /status.json, /metrics or /healthz\n"))
+        .route("/readyz", get(readiness))
+        .fallback(async || (StatusCode::NOT_FOUND, "try /, /status.json, /metrics, /healthz or /readyz\n"))
         .with_state(observer);
     http::serve(listener, routes).await;
 }
@@ -67,4 +63,8 @@ async fn prometheus_metrics(State(observer): State<Observer>) -> Response {
 
 async fn health(State(observer): State<Observer>) -> Response {
     http::health(observer.health().await)
+}
+
+async fn readiness(State(observer): State<Observer>) -> Response {
+    http::health(observer.readiness().await)
 }

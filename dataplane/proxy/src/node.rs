@@ -57,8 +57,10 @@ pub(crate) struct Node {
 impl Node {
     /// Returns the PLCs to start with.
     pub(crate) fn open(folder: &Path, args: &Args) -> anyhow::Result<(Self, Vec<Plc>)> {
+        // A folder that is there is locked before anything in it is touched. A mistyped one is not made.
+        let claim = folder.exists().then(|| private::claim_folder(folder)).transpose()?;
         let identity = Identity::find(folder, args.join.as_deref(), args.endpoint.clone())?;
-        let claim = private::claim_folder(folder)?;
+        let claim = claim.map_or_else(|| private::claim_folder(folder), Ok)?;
         let file = StateFile::new(folder);
         let (mut state, now) = (file.load()?, Instant::now());
         let time_left = state.provisional.as_ref().map(|provisional| provisional.time_left(now_unix_ms()));

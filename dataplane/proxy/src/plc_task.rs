@@ -33,7 +33,7 @@ use self::log::PlcLog;
 use self::ready::{Ready, Source};
 use self::watchers::Watchers;
 pub(crate) use self::watchers::{Item, Watcher};
-use crate::status::{BackendStatus, Detail};
+use crate::status::{Detail, LinkStatus};
 
 const MAX_ACCEPTS_PER_TURN: usize = 64;
 /// What a stop allows, beyond the timeouts, for clients to take their last replies.
@@ -172,7 +172,7 @@ impl PlcTask {
             Command::Reconfigure(plc) => {
                 let listen = plc.listen;
                 let has_moved = listen != self.engine.plc().listen;
-                if plc.target != self.engine.plc().target {
+                if plc.device != self.engine.plc().device {
                     self.log.forget_device();
                 }
                 self.engine.reconfigure(now, plc);
@@ -185,14 +185,14 @@ impl PlcTask {
             Command::Watch(watcher) => self.watchers.add(*watcher, &mut self.engine),
             Command::Flush(reply) => _ = reply.send(self.engine.flush()),
             Command::Report(detail, reply) => {
-                let backend = BackendStatus {
-                    address: self.engine.plc().target.clone(),
+                let link = LinkStatus {
+                    address: self.engine.plc().device.clone(),
                     state: self.engine.link_state(),
                     error: self.log.dial_error().map(str::to_owned),
                     counters: self.engine.counters(now),
                 };
                 let clients = (detail == Detail::WithClients).then(|| self.clients.statuses(&self.engine));
-                _ = reply.send((clients.unwrap_or_default(), backend));
+                _ = reply.send((clients.unwrap_or_default(), link));
             }
             Command::Remove => {
                 self.engine.handle_removal(now);

@@ -51,7 +51,8 @@ pub(crate) struct PlcStatus {
     pub(crate) name: String,
     pub(crate) listener: ListenerStatus,
     pub(crate) clients: Vec<ClientStatus>,
-    pub(crate) backend: BackendStatus,
+    #[serde(rename = "backend")]
+    pub(crate) link: LinkStatus,
 }
 
 #[derive(Debug, Serialize)]
@@ -79,7 +80,7 @@ pub(crate) struct ClientStatus {
 }
 
 #[derive(Debug, Serialize)]
-pub(crate) struct BackendStatus {
+pub(crate) struct LinkStatus {
     #[serde(serialize_with = "as_text")]
     pub(crate) address: Device,
     pub(crate) state: LinkState,

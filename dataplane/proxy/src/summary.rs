@@ -17,9 +17,9 @@ pub(crate) async fn log_periodically(observer: Observer, dropped_lines: impl Fn(
         tokio::time::sleep(PERIOD).await;
         let plcs = observer.status(Detail::Counters).await.plcs;
         for plc in &plcs {
-            log_period(&plc.name, &earlier.remove(&plc.name).unwrap_or_default(), &plc.backend.counters);
+            log_period(&plc.name, &earlier.remove(&plc.name).unwrap_or_default(), &plc.link.counters);
         }
-        earlier = plcs.into_iter().map(|plc| (plc.name, plc.backend.counters)).collect();
+        earlier = plcs.into_iter().map(|plc| (plc.name, plc.link.counters)).collect();
 
         let dropped = dropped_lines();
         if dropped > dropped_earlier {

@@ -206,7 +206,7 @@ impl Running {
     }
 
     async fn listen(&mut self, listener: TcpListener) {
-        tracing::info!(plc = self.plc.name, address = %self.plc.listen, device = %self.plc.target, "listening");
+        tracing::info!(plc = self.plc.name, address = %self.plc.listen, device = %self.plc.device, "listening");
         self.bind_error = None;
         self.task.listen(listener).await;
     }

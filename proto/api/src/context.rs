@@ -34,6 +34,11 @@ impl Context {
         folder.join("cert.pem").exists()
     }
 
+    /// Whether writing a context to `folder` would replace anything.
+    pub fn has_files_in(folder: &Path) -> bool {
+        ["endpoint", "version", "ca.pem", "cert.pem", "key.pem"].iter().any(|file| folder.join(file).exists())
+    }
+
     pub fn read(folder: &Path) -> Result<Self, ContextError> {
         let malformed = |name: &str, why: String| ContextError::Malformed { path: folder.join(name), why };
         let text = |name: &str| {

@@ -73,9 +73,9 @@ fn pack_plc(plc: &Plc) -> v1::PlcConfig {
     v1::PlcConfig {
         name: plc.name.clone(),
         listen: plc.listen.to_string(),
-        target: plc.target.address().map(ToString::to_string).unwrap_or_default(),
-        rtu_over_tcp: matches!(plc.target, Device::RtuOverTcp(_)),
-        serial: device::pack_serial(&plc.target),
+        target: plc.device.address().map(ToString::to_string).unwrap_or_default(),
+        rtu_over_tcp: matches!(plc.device, Device::RtuOverTcp(_)),
+        serial: device::pack_serial(&plc.device),
         access: access::pack(&plc.access),
         stale_if_error_ms: milliseconds(cache.stale_if_error),
         unit_map: plc.unit_map.pairs().map(|(client, device)| (client.0.into(), device.0.into())).collect(),
@@ -130,7 +130,7 @@ fn unpack_plc(plc: &v1::PlcConfig, global: &TagList) -> Checked<Plc> {
         name: plc.name.clone(),
         nodes: Vec::new(),
         listen: plc.listen.parse().map_err(|_| "listening address")?,
-        target: device::unpack(plc)?,
+        device: device::unpack(plc)?,
         access: access::unpack(&plc.access)?,
         unit_map: plc
             .unit_map

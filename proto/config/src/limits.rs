@@ -5,13 +5,13 @@ use std::time::Duration;
 /// The newest format that this build reads.
 pub const FORMAT_VERSION: u64 = 1;
 pub const MAX_FILE_BYTES: usize = 16 << 20;
-pub const MAX_NESTING: usize = 64;
+pub(crate) const MAX_NESTING: usize = 64;
 /// A parsed file takes many times its size, most of all where it is nothing but brackets.
-pub const MAX_LISTS_AND_OBJECTS: usize = 1_000_000;
-pub const MAX_COMMAS: usize = 4_000_000;
+pub(crate) const MAX_LISTS_AND_OBJECTS: usize = 1_000_000;
+pub(crate) const MAX_VALUES: usize = 4_000_000;
 pub const MAX_PLCS: usize = 20_000;
 pub const MAX_PLCS_PER_NODE: usize = 4_000;
-pub const MAX_NODES_PER_PLC: usize = 16;
+pub(crate) const MAX_NODES_PER_PLC: usize = 16;
 /// For the names of PLCs, nodes and tags.
 pub const MAX_NAME_BYTES: usize = 1024;
 /// A longer TTL needs `AllowLongTtl`.
@@ -21,6 +21,7 @@ pub const MAX_MILLISECONDS: u64 = (1 << 31) - 1;
 pub const MAX_CACHE_ENTRIES: usize = 1_000_000;
 /// What one Modbus read may ask for.
 pub const MAX_READ_REGISTERS: u16 = 125;
+pub const MAX_READ_BITS: u16 = 2000;
 pub const MAX_IN_FLIGHT: usize = 256;
 pub const MAX_CLIENTS: usize = 65_535;
 pub const MAX_RULES: usize = 256;

@@ -73,7 +73,7 @@ fn check_node(node: &str, plcs: &[&Placed], findings: &mut Findings) {
 
     let mut by_path = HashMap::new();
     for placed in plcs {
-        let Plc { name, target: Device::Rtu(serial), .. } = &placed.plc else { continue };
+        let Plc { name, device: Device::Rtu(serial), .. } = &placed.plc else { continue };
         if let Some(other) = by_path.insert(&serial.path, name) {
             let [path, other, name] = [&serial.path, other, name].map(|text| quote(text));
             findings.error(
@@ -86,7 +86,7 @@ fn check_node(node: &str, plcs: &[&Placed], findings: &mut Findings) {
 
     let dialled: Vec<Option<usize>> = (plcs.iter())
         .map(|placed| {
-            let target = placed.plc.target.address()?;
+            let target = placed.plc.device.address()?;
             by_port.get(&target.port)?.iter().copied().find(|&other| target.reaches(plcs[other].plc.listen))
         })
         .collect();

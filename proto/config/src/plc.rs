@@ -12,7 +12,7 @@ pub struct Plc {
     /// The proxies that serve it in a fleet; a second one is a standby.
     pub nodes: Vec<String>,
     pub listen: ListenAddress,
-    pub target: Device,
+    pub device: Device,
     pub access: Access,
     pub unit_map: UnitMap,
     pub tags: TagMap,
@@ -28,12 +28,12 @@ pub struct Plc {
 
 impl Plc {
     /// A transparent PLC: no tags, no cache, and every setting at its default.
-    pub fn new(name: String, listen: ListenAddress, target: Device) -> Self {
+    pub fn new(name: String, listen: ListenAddress, device: Device) -> Self {
         Self {
             name,
             nodes: Vec::new(),
             listen,
-            target,
+            device,
             access: Access::default(),
             unit_map: UnitMap::default(),
             tags: TagMap::default(),
@@ -49,7 +49,7 @@ impl Plc {
 
     /// Whether a request under `other` goes to the same unit of the same device.
     pub fn has_same_target(&self, other: &Self) -> bool {
-        self.target == other.target && self.unit_map == other.unit_map
+        self.device == other.device && self.unit_map == other.unit_map
     }
 
     /// Whether replies that were cached under `other` are still right under this.

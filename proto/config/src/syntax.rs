@@ -6,7 +6,7 @@ use jsonc_parser::tokens::Token;
 use jsonc_parser::{CollectOptions, ParseOptions, Scanner, ScannerOptions};
 
 use crate::Source;
-use crate::limits::{MAX_COMMAS, MAX_LISTS_AND_OBJECTS, MAX_NESTING};
+use crate::limits::{MAX_LISTS_AND_OBJECTS, MAX_NESTING, MAX_VALUES};
 use crate::report::Findings;
 
 const OPTIONS: ParseOptions = ParseOptions {
@@ -72,8 +72,8 @@ fn find_excess(text: &str) -> Option<(usize, String)> {
             format!("the nesting is deeper than {MAX_NESTING} levels")
         } else if containers > MAX_LISTS_AND_OBJECTS {
             format!("there are more than {MAX_LISTS_AND_OBJECTS} lists and objects")
-        } else if commas > MAX_COMMAS {
-            format!("there are more than {MAX_COMMAS} values")
+        } else if commas > MAX_VALUES {
+            format!("there are more than {MAX_VALUES} values")
         } else {
             continue;
         };

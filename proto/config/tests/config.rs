@@ -48,7 +48,7 @@ fn template_loads_without_warnings_and_shows_the_real_defaults() {
         [1072, 1032, 1100, 1080].map(|at| ttl_ms(press, at, 1)),
         [Some(1000), Some(500), Some(500), None]
     );
-    let defaults = Plc::new(inverter.name.clone(), inverter.listen, inverter.target.clone());
+    let defaults = Plc::new(inverter.name.clone(), inverter.listen, inverter.device.clone());
     assert_eq!(*inverter, Plc { tags: inverter.tags.clone(), ..defaults });
 }
 
@@ -81,7 +81,7 @@ fn every_setting_reaches_its_field_in_any_letter_case() {
     assert_eq!((link.match_replies, link.max_in_flight), (MatchReplies::Order, 1));
     assert_eq!((plc.coalesce_reads, plc.read_only, plc.max_clients, cache.max_entries), (false, true, 8, 7));
     assert_eq!([1, 2].map(|unit| plc.unit_map.device_unit(UnitId(unit)).0), [0, 2]);
-    assert_eq!(format!("{} {} {:?}", plc.listen, plc.target, plc.nodes), r#"[::1]:5020 plc:1502 ["x", "y"]"#);
+    assert_eq!(format!("{} {} {:?}", plc.listen, plc.device, plc.nodes), r#"[::1]:5020 plc:1502 ["x", "y"]"#);
 }
 
 #[test]
@@ -313,7 +313,7 @@ fn serial_port_has_the_defaults_of_the_specification() {
     {
         let text =
             fleet([format!(r#""ListenPort": 1, "Transport": "RTU", "Serial": {{"Path": "COM3"{serial}}}"#)]);
-        assert_eq!(parse(&text).unwrap().plcs()[0].target.to_string(), expected);
+        assert_eq!(parse(&text).unwrap().plcs()[0].device.to_string(), expected);
     }
 }
 

@@ -1,5 +1,6 @@
 //! Serves read-only HTTP, within bounds that keep it from taking the program's descriptors and memory.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use axum::response::{IntoResponse, Response};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use mbproxy_config::ListenAddress;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
@@ -25,6 +27,35 @@ const MAX_HEADER_BYTES: usize = 16 << 10;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(20);
 const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'; img-src data:";
+
+/// A program's HTTP port, and the words for it.
+pub struct Port {
+    pub page: &'static str,
+    pub what: &'static str,
+    pub flag: &'static str,
+    pub address: ListenAddress,
+    pub is_chosen: bool,
+}
+
+impl Port {
+    /// An address that was chosen must be had. The default is given up, since another process may have it.
+    pub fn take(self, bound: io::Result<std::net::TcpListener>) -> io::Result<Option<TcpListener>> {
+        let Self { page, what, flag, address, is_chosen } = self;
+        match bound.and_then(TcpListener::from_std) {
+            Ok(listener) => {
+                tracing::info!("{page} at http://{address}/");
+                Ok(Some(listener))
+            }
+            Err(error) if is_chosen => {
+                Err(io::Error::other(format!("cannot serve {what} on {address}: {error}")))
+            }
+            Err(error) => {
+                tracing::warn!(%address, %error, "running without {what}; choose a port with {flag}");
+                Ok(None)
+            }
+        }
+    }
+}
 
 pub async fn serve(listener: TcpListener, routes: Router) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));

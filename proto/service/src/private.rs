@@ -1,4 +1,6 @@
 //! Files that only their owner can read, and that a crash leaves either old or new.
+//!
+//! On Windows they have the permissions of their folder.
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io::{self, Write};
@@ -71,7 +73,9 @@ impl Draft {
         let Self { file, path } = self;
         let commit = || {
             file.as_file().sync_all()?;
-            file.persist(&path)?;
+            // Unlike `persist`, this replaces a file that someone has open on Windows too.
+            let (_, draft) = file.keep()?;
+            std::fs::rename(&draft, &path).inspect_err(|_| _ = std::fs::remove_file(&draft))?;
             sync_folder_of(&path)
         };
         commit().map_err(|error| at(&path, &error))

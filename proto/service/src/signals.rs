@@ -4,6 +4,8 @@ use std::io;
 
 #[cfg(unix)]
 use tokio::signal::unix::{self, SignalKind};
+#[cfg(windows)]
+use tokio::signal::windows;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Signal {
@@ -14,6 +16,9 @@ pub enum Signal {
 pub struct Signals {
     #[cfg(unix)]
     streams: [unix::Signal; 3],
+    /// While nothing holds one of these, its event ends the process at once.
+    #[cfg(windows)]
+    streams: (windows::CtrlC, windows::CtrlBreak, windows::CtrlClose, windows::CtrlShutdown),
 }
 
 impl Signals {
@@ -26,9 +31,16 @@ impl Signals {
         Ok(Self { streams: [hangup?, terminate?, interrupt?] })
     }
 
-    #[cfg(not(unix))]
+    #[cfg(windows)]
     pub fn listen() -> io::Result<Self> {
-        Ok(Self {})
+        Ok(Self {
+            streams: (
+                windows::ctrl_c()?,
+                windows::ctrl_break()?,
+                windows::ctrl_close()?,
+                windows::ctrl_shutdown()?,
+            ),
+        })
     }
 
     #[cfg(unix)]
@@ -41,11 +53,14 @@ impl Signals {
         }
     }
 
-    #[cfg(not(unix))]
+    #[cfg(windows)]
     pub async fn next(&mut self) -> Signal {
-        match tokio::signal::ctrl_c().await {
-            Ok(()) => Signal::Stop,
-            Err(_) => std::future::pending().await,
+        let (interrupt, broken, closed, shut_down) = &mut self.streams;
+        tokio::select! {
+            _ = interrupt.recv() => Signal::Stop,
+            _ = broken.recv() => Signal::Stop,
+            _ = closed.recv() => Signal::Stop,
+            _ = shut_down.recv() => Signal::Stop,
         }
     }
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use lru::LruCache;
 use mbfleet_archive::history::{Query, STEP_MS};
-use mbfleet_archive::{Archive, CacheSettings, Folder, Result, Segment, Store};
+use mbfleet_archive::{Archive, CacheSettings, Folder, Result, Segment, SegmentStore};
 use mbfleet_blocks::{AdaptiveCache, BlockNumber, Bytes};
 
 use crate::day::{self, Day, PLCS};
@@ -65,7 +65,7 @@ fn blocks_read(path: &Path, day: &Day, plc: u64) -> Vec<BlockNumber> {
 
 struct Noting(Folder, Arc<Mutex<Vec<BlockNumber>>>);
 
-impl Store for Noting {
+impl SegmentStore for Noting {
     fn identity(&self) -> u64 {
         self.0.identity()
     }

@@ -10,7 +10,7 @@ mod hit_ratio;
 use std::hint::black_box;
 use std::path::Path;
 
-use mbfleet_archive::{Archive, CacheSettings, Folder, Postgres, Store};
+use mbfleet_archive::{Archive, CacheSettings, Folder, Postgres, SegmentStore};
 use mbfleet_blocks::{Disk, Memory, Tier};
 use mbproxy_api::v1::GetHistoryRequest;
 use mbproxy_api::v1::operator_service_client::OperatorServiceClient;
@@ -73,7 +73,8 @@ fn time_tiers(path: &Path, cache_file: &Path) {
         (0..).zip(&blocks).for_each(|(index, block)| tier.put(segment.number_of(index), block));
         row(name, &|index| tier.get(segment.number_of(index)).unwrap());
     }
-    let from = |store: &dyn Store, index: u32| store.read(&segment, index..index + 1).unwrap().remove(0);
+    let from =
+        |store: &dyn SegmentStore, index: u32| store.read(&segment, index..index + 1).unwrap().remove(0);
     row("The store: a segment file", &|index| from(&folder, index));
     if let Ok(port) = std::env::var("TEST_POSTGRES_PORT") {
         let postgres =

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use bytes::Bytes;
 use mbfleet_archive::history::{Query, STEP_MS, Sample, Series};
-use mbfleet_archive::{Archive, CacheSettings, Kind, Result, Retention, Segment, Store};
+use mbfleet_archive::{Archive, CacheSettings, Kind, Result, Retention, Segment, SegmentStore};
 use mbfleet_blocks::BLOCK_BYTES;
 use mbproxy_api::v1::Capture;
 use twox_hash::XxHash64;
@@ -15,7 +15,7 @@ const PAYLOAD_BYTES: usize = BLOCK_BYTES - 8;
 #[derive(Default)]
 struct InMemory(Mutex<Vec<(Segment, Bytes)>>);
 
-impl Store for InMemory {
+impl SegmentStore for InMemory {
     fn identity(&self) -> u64 {
         0
     }

@@ -17,7 +17,6 @@ use crate::rates;
 const TICK_MS: u64 = 500;
 /// Less would make a spike of one request. Counts that have built up for longer have no one place in time.
 const COVERED_MS: RangeInclusive<u64> = 900..=STEP_MS * 3 / 2;
-const UPKEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) async fn record(fleet: Arc<Fleet>) {
     // Each node's report at the start of the step, or its first since, and the revisions that it has run from then on.
@@ -63,23 +62,6 @@ fn samples<'a>(base: &'a Report, latest: &'a Report) -> impl Iterator<Item = (St
         let sample = Sample::between(&rates::totals_before(base, latest, &plc.name, &counters), &counters);
         (plc.name.clone(), Sample { covered_ms, link: plc.link, ..sample })
     })
-}
-
-pub(crate) async fn keep_up(fleet: Arc<Fleet>) {
-    let (history, mut was_well) = (&fleet.history, true);
-    loop {
-        history.adjust_reserve();
-        let retention = history.retention;
-        let kept = history.write(move |archive| archive.keep_up(now_unix_ms(), retention)).await;
-        match (std::mem::replace(&mut was_well, kept.is_ok()), kept) {
-            (_, Ok(bytes)) => history.bytes_kept.store(bytes, Relaxed),
-            (true, Err(error)) => {
-                tracing::warn!("old history cannot be merged or removed: {}", error.message())
-            }
-            (false, Err(_)) => {}
-        }
-        sleep(UPKEEP_INTERVAL).await;
-    }
 }
 
 #[cfg(test)]

@@ -103,7 +103,7 @@ fn of_plc(node: &str, plc: &Plc, is_online: bool, reports: Option<&Reports>) -> 
         node: node.to_owned(),
         plc: plc.name.clone(),
         listen: plc.listen.to_string(),
-        device: plc.target.to_string(),
+        device: plc.device.to_string(),
         ..Default::default()
     };
     let Some((reports, report)) =

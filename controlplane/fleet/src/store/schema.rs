@@ -6,6 +6,18 @@ use super::{Engine, Result, Store, StoreError};
 
 const MIGRATIONS: &[&str] = &[include_str!("../../migrations/1.sql")];
 pub(crate) const SCHEMA_VERSION: i64 = MIGRATIONS.len() as i64;
+const VERSION: &str = "SELECT COALESCE(MAX(version), 0) FROM schema_versions";
+
+pub(super) async fn require_current(store: &Store) -> Result<()> {
+    let found = sqlx::query_scalar(VERSION).fetch_one(&store.pool).await;
+    match found.map_err(|error| StoreError::Unopened(format!("there is no fleet in it ({error})")))? {
+        SCHEMA_VERSION => Ok(()),
+        found if found > SCHEMA_VERSION => Err(StoreError::TooNew(found)),
+        found => Err(StoreError::Unopened(format!(
+            "it is of version {found}; use the release that serves from it"
+        ))),
+    }
+}
 
 pub(super) async fn migrate(store: &Store) -> Result<()> {
     let mut tx = store.write().await?;
@@ -16,9 +28,7 @@ pub(super) async fn migrate(store: &Store) -> Result<()> {
     sqlx::raw_sql("CREATE TABLE IF NOT EXISTS schema_versions (version BIGINT PRIMARY KEY)")
         .execute(tx.sql())
         .await?;
-    let found: i64 = sqlx::query_scalar("SELECT COALESCE(MAX(version), 0) FROM schema_versions")
-        .fetch_one(tx.sql())
-        .await?;
+    let found: i64 = sqlx::query_scalar(VERSION).fetch_one(tx.sql()).await?;
     if found > SCHEMA_VERSION {
         return Err(StoreError::TooNew(found));
     }

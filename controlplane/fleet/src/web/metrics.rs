@@ -25,7 +25,9 @@ pub(super) fn render(fleet: &Fleet) -> Exposition {
 
     add_history(&mut metrics, &fleet.history);
 
-    let nodes = list_nodes(fleet, &view, Instant::now());
+    let mut nodes = list_nodes(fleet, &view, Instant::now());
+    // One that has been retired would be down for ever.
+    nodes.retain(|node| node.state() != NodeState::Revoked || node.plc_count > 0);
     let mut of_nodes = |name, help, value: fn(&Node) -> u64| {
         metrics.add(
             name,

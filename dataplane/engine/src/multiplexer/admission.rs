@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mbproxy_config::{Plc, RegisterRange, UnitId};
+use mbproxy_config::{Plc, RegisterRange, UnitId, limits};
 
 use super::Multiplexer;
 use crate::cache::{Cache, Hit};
@@ -14,9 +14,6 @@ use crate::link::BROADCAST;
 use crate::operation::{Operation, ReadKey, Reading};
 use crate::queue::{Job, JobId, Waiter};
 use crate::{ClientId, Notice, Origin, access};
-
-/// What one Modbus read may ask for.
-const MAX_READ_BITS: u32 = 2000;
 
 impl Multiplexer {
     /// Starts the request at `position` in the client's backlog. Returns false if it must wait until it
@@ -79,7 +76,7 @@ impl Multiplexer {
         let client = &self.clients[id.0];
         let (request, last_serial) = (&client.backlog[position], client.last_serial);
         let arrived_at = request.arrived_at;
-        if self.plc.target.is_rtu() {
+        if self.plc.device.is_rtu() {
             check_fits_a_line(unit, operation, &request.pdu)?;
         }
         let exchange = Exchange::plan(&self.plc.tags, operation, &request.pdu);
@@ -174,7 +171,9 @@ fn ttl_of(plc: &Plc, operation: Operation) -> Option<Duration> {
     match operation.reading {
         _ if operation.is_write() || plc.cache.max_entries == 0 => None,
         Reading::Registers { table, range } => plc.tags.ttl_of_read(table, range),
-        Reading::Bits(range) if range.count() <= MAX_READ_BITS && RegisterRange::ALL.contains(range) => {
+        Reading::Bits(range)
+            if range.count() <= u32::from(limits::MAX_READ_BITS) && RegisterRange::ALL.contains(range) =>
+        {
             plc.tags.ttl_of_bits(range)
         }
         _ => None,

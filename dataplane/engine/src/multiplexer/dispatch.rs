@@ -89,7 +89,7 @@ impl Multiplexer {
 
     /// How long an unanswered request holds the link. A serial line rests for up to as long again.
     pub(super) fn cost_of_timeout(&self) -> Duration {
-        self.plc.link.request_timeout * if self.plc.target.is_rtu() { 2 } else { 1 }
+        self.plc.link.request_timeout * if self.plc.device.is_rtu() { 2 } else { 1 }
     }
 
     fn note_sent(&mut self, now: Instant, id: JobId) {
@@ -209,11 +209,11 @@ impl Multiplexer {
             && session.closed_without_replying_to(flight)
     }
 
-    /// Queues a job that needs another round trip, if it is still wanted and its device is still the target.
+    /// Queues a job that needs another round trip, if it is still wanted and its device is still the same.
     #[cold]
     pub(super) fn continue_job(&mut self, now: Instant, id: JobId) {
         let job = &self.queue[id];
-        if job.waiters.is_empty() || job.plc.target != self.plc.target {
+        if job.waiters.is_empty() || job.plc.device != self.plc.device {
             self.finish(now, id, Err(Exception::NoResponse));
         } else {
             self.queue.put_back(id);

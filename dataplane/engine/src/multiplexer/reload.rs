@@ -28,7 +28,7 @@ impl Multiplexer {
             self.flush();
             self.reported = Reported::default();
         }
-        if self.plc.target != old.target {
+        if self.plc.device != old.device {
             self.leave_device(now);
         }
         if self.plc.merge != old.merge {

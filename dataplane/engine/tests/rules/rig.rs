@@ -254,7 +254,7 @@ impl Rig {
     }
 
     pub(crate) fn pump(&mut self) {
-        let is_rtu = self.engine.plc().target.is_rtu();
+        let is_rtu = self.engine.plc().device.is_rtu();
         while let Some(action) = self.engine.poll_action(self.now) {
             match action {
                 Action::Reply { client, mut bytes } => {

@@ -42,8 +42,8 @@ pub(super) fn render(status: &Status) -> Result<String, impl ToString + use<>> {
         .map(|plc| PlcSample {
             labels: vec![("plc", plc.name.clone())],
             is_listening: plc.listener.state == ListenerState::Bound,
-            link: plc.backend.state,
-            counters: &plc.backend.counters,
+            link: plc.link.state,
+            counters: &plc.link.counters,
         })
         .collect();
     metrics.add_plcs(&plcs);

@@ -38,7 +38,7 @@ pub(super) fn render(status: &Status) -> askama::Result<String> {
         status,
         uptime: humantime::format_duration(uptime).to_string(),
         failing: rows.iter().filter(|row| row.tone == "bad").count(),
-        clients: status.plcs.iter().map(|plc| plc.backend.counters.clients).sum(),
+        clients: status.plcs.iter().map(|plc| plc.link.counters.clients).sum(),
         rows,
     };
     page.render()
@@ -46,8 +46,8 @@ pub(super) fn render(status: &Status) -> askama::Result<String> {
 
 impl<'a> Row<'a> {
     fn of(plc: &'a PlcStatus) -> Self {
-        let counters = &plc.backend.counters;
-        let (state, tone) = match (plc.listener.state, plc.backend.state) {
+        let counters = &plc.link.counters;
+        let (state, tone) = match (plc.listener.state, plc.link.state) {
             (ListenerState::Recovering, _) => ("recovering", "bad"),
             (_, link) if link.is_failing() => (link.name(), "bad"),
             (_, link) => (link.name(), if link == LinkState::Connected { "good" } else { "calm" }),
@@ -71,9 +71,8 @@ impl<'a> Row<'a> {
 const NOTHING: &str = "–";
 
 fn notes(plc: &PlcStatus) -> Vec<String> {
-    let Counters { timeouts, queue_timeouts, units_set_aside, clients_refused, .. } = plc.backend.counters;
-    let Counters { cache_fresh_evictions, bcd_invalid_registers, writes_abandoned, .. } =
-        plc.backend.counters;
+    let Counters { timeouts, queue_timeouts, units_set_aside, clients_refused, .. } = plc.link.counters;
+    let Counters { cache_fresh_evictions, bcd_invalid_registers, writes_abandoned, .. } = plc.link.counters;
     let counts = [
         ("Timeouts", timeouts),
         ("Waited too long", queue_timeouts),
@@ -85,7 +84,7 @@ fn notes(plc: &PlcStatus) -> Vec<String> {
     ];
     let counts =
         counts.into_iter().filter(|(_, count)| *count > 0).map(|(what, n)| format!("{what}: {}", grouped(n)));
-    [&plc.listener.error, &plc.backend.error].into_iter().flatten().cloned().chain(counts).collect()
+    [&plc.listener.error, &plc.link.error].into_iter().flatten().cloned().chain(counts).collect()
 }
 
 fn percent(share: Option<f64>) -> String {

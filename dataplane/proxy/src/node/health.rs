@@ -60,7 +60,7 @@ impl Monitor {
             let mut track = Track {
                 older: past.and_then(|past| past.before).unwrap_or_default(),
                 is_older_of_other_config: is_other_config && past.is_some_and(|past| past.changed),
-                totals: totals(&plc.backend.counters),
+                totals: totals(&plc.link.counters),
                 ..Track::default()
             };
             track.observe(plc, false);
@@ -106,13 +106,13 @@ impl Monitor {
                 name: plc.name.clone(),
                 listening: health.listening,
                 link: health.link,
-                error: plc.listener.error.clone().or_else(|| plc.backend.error.clone()).unwrap_or_default(),
+                error: plc.listener.error.clone().or_else(|| plc.link.error.clone()).unwrap_or_default(),
                 recent_requests: health.requests,
                 listen: plc.listener.address.to_string(),
-                device: plc.backend.address.to_string(),
+                device: plc.link.address.to_string(),
                 ..PlcReport::default()
             };
-            report.set_counters(&plc.backend.counters);
+            report.set_counters(&plc.link.counters);
             report
         };
         status.plcs.iter().map(report).collect()
@@ -121,13 +121,13 @@ impl Monitor {
 
 impl Track {
     fn observe(&mut self, plc: &PlcStatus, is_tick: bool) {
-        let earlier = std::mem::replace(&mut self.totals, totals(&plc.backend.counters));
+        let earlier = std::mem::replace(&mut self.totals, totals(&plc.link.counters));
         let growth = combine(self.totals, earlier, u64::saturating_sub);
         let newer = &mut self.newer;
         *newer = combine(*newer, growth, u64::saturating_add);
-        newer.unanswered = plc.backend.counters.queue_depth + plc.backend.counters.in_flight;
+        newer.unanswered = plc.link.counters.queue_depth + plc.link.counters.in_flight;
         newer.listening = plc.listener.state == ListenerState::Bound;
-        newer.link = v1::LinkState::from(plc.backend.state).into();
+        newer.link = v1::LinkState::from(plc.link.state).into();
         if growth.requests > 0 && !std::mem::replace(&mut self.is_active, true) {
             // The wait for a PLC's very first request says nothing about its rhythm.
             if self.older.active_seconds + newer.active_seconds > 0 {

@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
 use super::Watcher;
-use crate::status::{BackendStatus, ClientStatus, Detail};
+use crate::status::{ClientStatus, Detail, LinkStatus};
 
 const MAX_QUEUED_COMMANDS: usize = 8;
 
@@ -16,7 +16,7 @@ pub(super) enum Command {
     Listen(TcpListener),
     ReleaseListener(oneshot::Sender<Option<TcpListener>>),
     Reconfigure(Arc<Plc>),
-    Report(Detail, oneshot::Sender<(Vec<ClientStatus>, BackendStatus)>),
+    Report(Detail, oneshot::Sender<(Vec<ClientStatus>, LinkStatus)>),
     Flush(oneshot::Sender<usize>),
     Watch(Box<Watcher>),
     Remove,
@@ -51,7 +51,7 @@ impl PlcHandle {
     pub(crate) async fn request_report(
         &self,
         detail: Detail,
-    ) -> oneshot::Receiver<(Vec<ClientStatus>, BackendStatus)> {
+    ) -> oneshot::Receiver<(Vec<ClientStatus>, LinkStatus)> {
         self.ask(|reply| Command::Report(detail, reply)).await
     }
 

@@ -124,7 +124,7 @@ impl Link {
 }
 
 async fn dial(plc: Arc<Plc>) -> io::Result<Wire> {
-    match &plc.target {
+    match &plc.device {
         Device::Tcp(target) | Device::RtuOverTcp(target) => dial_host(target, &plc).await.map(Wire::Socket),
         Device::Rtu(serial) => {
             let opened = timeout(plc.link.connect_timeout, Port::open(serial)).await;

@@ -40,7 +40,7 @@ impl PlcLog {
     #[cold]
     pub(super) fn connected(&mut self, now: Instant, plc: &Plc) {
         self.dial_error = None;
-        log!(self, now, Link, info, plc, device = %plc.target, "link connected");
+        log!(self, now, Link, info, plc, device = %plc.device, "link connected");
     }
 
     /// A device that stays away is logged once.
@@ -48,7 +48,7 @@ impl PlcLog {
     pub(super) fn dial_failed(&mut self, now: Instant, plc: &Plc, error: &io::Error) {
         let error = error.to_string();
         if self.dial_error.as_ref() != Some(&error) {
-            log!(self, now, Link, warn, plc, device = %plc.target, error, "cannot reach the device");
+            log!(self, now, Link, warn, plc, device = %plc.device, error, "cannot reach the device");
             self.dial_error = Some(error);
         }
     }
@@ -90,7 +90,7 @@ impl PlcLog {
             }
             Notice::UnitBack(unit) => log!(self, now, Link, info, plc, unit = unit.0, "unit answers again"),
             Notice::WriteAbandoned { unit, function } => {
-                let why = "its sender closed, or its target changed, while it waited";
+                let why = "its sender closed, or its device changed, while it waited";
                 log!(self, now, Clients, warn, plc, unit = unit.0, function, "write not sent: {why}");
             }
             Notice::InvalidBcd { unit, address, name, raw } => {

@@ -8,10 +8,10 @@ use mbproxy_config::Plc;
 /// its clients, or failing that by its device, which keeps its link.
 pub(crate) fn predecessors(old: &[&Plc], new: &[Plc]) -> Vec<Option<usize>> {
     let identities: [fn(&Plc) -> String; 4] = [
-        |plc| format!("{} {}", plc.listen, plc.target),
+        |plc| format!("{} {}", plc.listen, plc.device),
         |plc| plc.name.clone(),
         |plc| plc.listen.to_string(),
-        |plc| plc.target.to_string(),
+        |plc| plc.device.to_string(),
     ];
     let mut predecessors = vec![None; new.len()];
     let mut is_taken = vec![false; old.len()];

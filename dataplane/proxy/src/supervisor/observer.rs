@@ -53,10 +53,10 @@ impl Observer {
         }
         let mut plcs = Vec::with_capacity(running.len());
         for (Running { plc, bind_error, .. }, report) in running.iter().zip(reports) {
-            let Ok((clients, backend)) = report.await else { continue };
+            let Ok((clients, link)) = report.await else { continue };
             let state = if bind_error.is_some() { ListenerState::Recovering } else { ListenerState::Bound };
             let listener = ListenerStatus { address: plc.listen, state, error: bind_error.clone() };
-            plcs.push(PlcStatus { name: plc.name.clone(), listener, clients, backend });
+            plcs.push(PlcStatus { name: plc.name.clone(), listener, clients, link });
         }
         Status {
             version: env!("CARGO_PKG_VERSION"),
@@ -64,6 +64,18 @@ impl Observer {
             config,
             fleet,
             plcs,
+        }
+    }
+
+    /// Whether clients should be sent here: it has PLCs, and listens for each.
+    pub(crate) async fn readiness(&self) -> Result<(), &'static str> {
+        self.health().await?;
+        match &self.published.borrow().running[..] {
+            [] => Err("it has no PLCs"),
+            all if all.iter().any(|running| running.bind_error.is_some()) => {
+                Err("a PLC's port cannot be bound")
+            }
+            _ => Ok(()),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Access rules, to and from a snapshot.
 
-use mbproxy_config::limits::{MAX_PRIORITY, MAX_RULES};
+use mbproxy_config::limits::{MAX_NETWORKS_PER_RULE, MAX_PRIORITY, MAX_RULES};
 use mbproxy_config::{Access, Area, Reach, RegisterRange, Rule, UnitId, parse_network};
 
 use super::{AREAS, Checked, bounded, packed, span, unpacked};
@@ -30,6 +30,7 @@ pub(super) fn pack(access: &Access) -> Vec<v1::AccessRule> {
 pub(super) fn unpack(rules: &[v1::AccessRule]) -> Checked<Access> {
     bounded(rules.len(), 0..=MAX_RULES, "number of Access rules")?;
     let unpack_rule = |packed: &v1::AccessRule| {
+        bounded(packed.clients.len(), 0..=MAX_NETWORKS_PER_RULE, "number of client networks")?;
         let networks = packed.clients.iter().map(|text| parse_network(text).map_err(|_| "client network"));
         let clients = (!packed.clients.is_empty()).then(|| networks.collect()).transpose()?;
         let rule = Rule {

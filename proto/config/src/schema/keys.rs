@@ -51,8 +51,8 @@ const TIMEOUT: Shape = Integer(1, MAX_MILLISECONDS);
 const PORT: Shape = Integer(1, 65_535);
 const COUNT: Shape = Integer(1, 65_536);
 const AREA: Shape = Choice(|| names(tags::AREAS));
-const TAGS: Shape = List(&Object(TAG), MAX_COMMAS);
-const REACH: Shape = AllOr(&List(&Object(ACCESS_RANGE), MAX_COMMAS));
+const TAGS: Shape = List(&Object(TAG), MAX_VALUES);
+const REACH: Shape = AllOr(&List(&Object(ACCESS_RANGE), MAX_VALUES));
 pub(super) const UNIT: Shape = Integer(0, 255);
 
 #[rustfmt::skip]
@@ -89,7 +89,7 @@ const PLC: &[Key] = &[
     key("Serial", Object(SERIAL), Allowed, "The serial port. Required if Transport is Rtu."),
     key("Access", List(&Object(RULE), MAX_RULES), Allowed, "Ordered rules. If there is one, whatever they do not allow is refused."),
     key("BcdTags", Object(TAG_CHANGES), Allowed, "Its tags are Global, plus Add, minus Remove."),
-    key("CacheRanges", List(&Object(CACHE_RANGE), MAX_COMMAS), Allowed, "Cached like tags, and never rewritten."),
+    key("CacheRanges", List(&Object(CACHE_RANGE), MAX_VALUES), Allowed, "Cached like tags, and never rewritten."),
     key("DefaultCacheTtlMs", TIME, Means("0"), "For tags and ranges with no CacheTtlMs."),
     key("StaleIfErrorMs", TIME, Allowed, "When the device cannot answer, serve an expired entry for this much longer."),
     key("NoCacheAfterWriteMs", TIME, Means("0"), "For devices that show a written value late."),
@@ -140,7 +140,7 @@ const ACCESS_RANGE: &[Key] = &[
 #[rustfmt::skip]
 const TAG_CHANGES: &[Key] = &[
     key("Add", TAGS, Allowed, "Further tags. One at a global tag's address replaces it."),
-    key("Remove", List(&Address, MAX_COMMAS), Allowed, "Addresses of tags that this PLC does not have."),
+    key("Remove", List(&Address, MAX_VALUES), Allowed, "Addresses of tags that this PLC does not have."),
 ];
 
 #[rustfmt::skip]

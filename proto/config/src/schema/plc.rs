@@ -22,13 +22,13 @@ pub(super) fn read(field: Field<'_>, shared: &Shared<'_>, findings: &mut Finding
     let section = Section::open(field, findings)?;
     let name = section.require("Name", findings).and_then(|f| Some((f.name(findings)?, f.at())));
     let listen = read_listen(section, findings);
-    let target = device::read(section, findings);
+    let device = device::read(section, findings);
     let access = access::read(section, findings);
     let nodes = read_nodes(section, findings);
     let unit_map =
         section.get("UnitMap").and_then(|field| read_unit_map(field, findings)).unwrap_or_default();
     let tags = tags::read_map(section, shared, findings);
-    let link = read_link(section, target.as_ref().is_some_and(|target| target.0.is_rtu()), findings);
+    let link = read_link(section, device.as_ref().is_some_and(|device| device.0.is_rtu()), findings);
     let stale_if_error =
         shared.ttl_rule.read(section, "StaleIfErrorMs", findings).unwrap_or(shared.cache.stale_if_error);
     shared.check_staleness(
@@ -47,11 +47,11 @@ pub(super) fn read(field: Field<'_>, shared: &Shared<'_>, findings: &mut Finding
 
     // A PLC with a fault still takes part in the checks across PLCs, with stand-ins for what it lacks.
     let (name_at, listen_at, host_at) =
-        (name.map(|n| n.1), listen.map(|l| l.1), target.as_ref().map(|t| t.1));
+        (name.map(|n| n.1), listen.map(|l| l.1), device.as_ref().map(|t| t.1));
     let name = name.map_or("", |name| name.0);
     let listen = listen.map_or(ListenAddress { ip: None, port: 0 }, |listen| listen.0);
-    let target = target.map_or(Device::Tcp(Target { host: String::new(), port: 0 }), |target| target.0);
-    let defaults = Plc::new(name.to_owned(), listen, target);
+    let device = device.map_or(Device::Tcp(Target { host: String::new(), port: 0 }), |device| device.0);
+    let defaults = Plc::new(name.to_owned(), listen, device);
     let plc = Plc {
         nodes,
         access,
@@ -71,7 +71,7 @@ pub(super) fn read(field: Field<'_>, shared: &Shared<'_>, findings: &mut Finding
             "ConnectDelayMs outlasts QueueTimeoutMs, so the request that starts a dial gets exception 06";
         findings.warning(delay.at(), message, "raise QueueTimeoutMs above it");
     }
-    let broadcaster = plc.unit_map.pairs().find(|(_, device)| device.0 == 0 && plc.target.is_rtu());
+    let broadcaster = plc.unit_map.pairs().find(|(_, device)| device.0 == 0 && plc.device.is_rtu());
     if let Some((field, (unit, _))) = section.get("UnitMap").zip(broadcaster) {
         let message =
             format!("UnitMap sends unit {unit} to unit 0, which on a serial line is every device at once");

@@ -47,7 +47,7 @@ impl ContextArgs {
 }
 
 #[derive(Clone)]
-pub(crate) struct Client {
+pub(crate) struct Connection {
     pub(super) context: Context,
     pub(super) stub: Stub,
 }
@@ -89,20 +89,20 @@ impl CallError {
     }
 }
 
-impl Client {
+impl Connection {
     /// Also renews the context's certificate when that is due, if the folder can be written.
     pub(crate) async fn connect(args: &ContextArgs) -> anyhow::Result<Self> {
         let (folder, context) = args.load()?;
         let (channel, _) =
             context.dial().await.map_err(|error| anyhow!("{error}; `mbctl check` tests each hop"))?;
-        let mut client = Self::over(channel, context);
-        if client.context.certificate().is_some_and(|facts| facts.renew_unix_ms() <= now_unix_ms())
-            && let Ok(renewed) = client.call(RenewCertificateRequest {}, Stub::renew_certificate).await
+        let mut connection = Self::over(channel, context);
+        if connection.context.certificate().is_some_and(|facts| facts.renew_unix_ms() <= now_unix_ms())
+            && let Ok(renewed) = connection.call(RenewCertificateRequest {}, Stub::renew_certificate).await
         {
             _ = Context::write_certificate(&folder, &renewed.certificate_pem);
-            client.context.certificate_pem = renewed.certificate_pem;
+            connection.context.certificate_pem = renewed.certificate_pem;
         }
-        Ok(client)
+        Ok(connection)
     }
 
     pub(super) fn over(channel: Channel, context: Context) -> Self {
