@@ -1,6 +1,6 @@
 //! A plant under every fault at once, with clients that check every value. It needs Linux.
 //!
-//! `SOAK_SECONDS=1200 SEED=7 cargo test --release --test soak -p mbproxy-e2e -- --nocapture`
+//! docs/testing.md says how to run it for longer.
 #![cfg(test)]
 #![cfg(target_os = "linux")]
 #![expect(clippy::print_stdout, reason = "the tally is the result")]

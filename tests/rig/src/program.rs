@@ -39,8 +39,10 @@ fn is_set_for_this_package(name: &str) -> bool {
     name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
 }
 
+/// It is built from this workspace, unless `PROGRAMS` names a folder of programs.
 pub fn command(program: &str) -> Command {
-    let mut command = Command::new(&PROGRAMS[program]);
+    let given = std::env::var_os("PROGRAMS").map(|folder| PathBuf::from(folder).join(program));
+    let mut command = Command::new(given.unwrap_or_else(|| PROGRAMS[program].clone()));
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("MB")) {
         command.env_remove(name);
     }
