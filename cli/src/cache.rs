@@ -124,7 +124,9 @@ pub(crate) fn run(command: &Command, format: Format) -> anyhow::Result<ExitCode>
             }
             let held = held.unwrap_or_default();
             let value = json!({"entryCount": held.entries, "fileCount": held.files});
-            format.print(&value, |_| format!("dropped: {} entries, {} files", held.entries, held.files))?
+            format.print(&value, |_| {
+                format!("entries dropped: {}, files dropped: {}", held.entries, held.files)
+            })?
         }
     };
     Ok(ExitCode::SUCCESS)

@@ -33,7 +33,7 @@ fn history_survives_a_kill_and_a_damaged_segment_costs_only_itself() {
 
     fleet.server.start();
     assert!(samples(&fleet).starts_with(&before));
-    assert!(fleet.ctl("history --plc plc-0").ok().contains("^ revision 1 from"));
+    assert!(fleet.ctl("history --plc plc-0").ok().contains("^ revision 1 in the step"));
     let csv = fleet.ctl("history --plc plc-0 --counter requestCount -o csv").ok();
     let row = csv.lines().nth(2).unwrap();
     assert!(

@@ -92,6 +92,9 @@ fn backups_restore_whole() {
         let mut fleet = copy_of(&fixture, &[]);
         fleet.wipe();
         fleet.maintain("restore").ok();
+        fleet.maintain("backup").ok();
+        std::fs::write(fleet.folder.path().join("backup"), "notes").unwrap();
+        fleet.maintain("backup").fails_with(1, "is no backup");
         Finished::of(Command::new("cp").arg("-r").args([&fixture.join("fleet/admin"), &fleet.admin()])).ok();
         check(&fixture, fleet, false);
     }

@@ -217,6 +217,7 @@ fn traffic_that_vanishes_pauses_the_rollout_until_someone_decides() {
         .apply(&plant.changed(json!({"ListenPort": free_port()})), "--soak 1s")
         .fails_with(1, r#"PLC "plc-0" had traffic"#);
     assert_eq!(fleet.json("rollout status")["state"], "needs-decision");
+    assert!(fleet.ctl("check").stdout.contains("FAIL  rollout"));
     fleet.ctl("rollout resume").ok();
     fleet.ctl("rollout status --watch").ok();
 }

@@ -46,7 +46,9 @@ pub(crate) fn add_tags(
             continue;
         }
         if let Some((other, from)) = met.first() {
-            notes.add(format!("{place}: {tag} is already there as {other} of {from}, which is kept"));
+            notes.add(format!(
+                "{place}: {tag} is already there as {other} of {from}, which is kept with its name and TTL"
+            ));
         }
         let Some((free_table, _)) = tag.cells().find(|cell| !owners.contains_key(cell)) else { continue };
         if map.is_some_and(|map| map.is_removed(tag)) {

@@ -3,16 +3,16 @@
 use std::process::ExitCode;
 
 use mbproxy_api::v1::{
-    GetCountersRequest, GetFleetRequest, LinkState, ListNodesRequest, Node, NodeState, PlcCounters,
+    GetCountersRequest, GetFleetRequest, LinkState, ListNodesRequest, ListRolloutsRequest, Node, NodeState,
+    Page, PlcCounters, RolloutState,
 };
-use mbproxy_api::{Context, certificate, now_unix_ms};
+use mbproxy_api::{Context, Figures, certificate, now_unix_ms};
 use serde::Serialize;
 use serde_json::json;
 
 use super::connection::{Connection, ContextArgs, Stub};
 use super::nodes;
 use crate::output::{Format, count, one_line, rough, word};
-use mbproxy_api::Figures;
 
 const MAX_CLOCK_SKEW_MS: u64 = 5000;
 
@@ -110,11 +110,18 @@ async fn check(args: &ContextArgs, findings: &mut Findings) -> Option<()> {
         Ok((
             connection.call(ListNodesRequest {}, Stub::list_nodes).await?,
             connection.call(GetCountersRequest::default(), Stub::get_counters).await?,
+            connection
+                .call(ListRolloutsRequest { page: Some(Page { limit: 1, before: 0 }) }, Stub::list_rollouts)
+                .await?,
         ))
     };
     let fetched: Result<_, super::connection::CallError> = fetched.await;
-    let (mut listed, mut sample) =
+    let (mut listed, mut sample, newest) =
         fetched.map_or_else(|error| findings.fail("node", error, "try again"), Some)?;
+    for waiting in newest.rollouts.iter().filter(|rollout| rollout.state() == RolloutState::NeedsDecision) {
+        let fix = "run `mbctl rollout resume` if that is meant, or else `mbctl rollout abort`";
+        findings.fail::<()>("rollout", format!("it is paused: {}", waiting.reason), fix);
+    }
     listed.nodes.retain(|node| node.plc_count > 0 || node.state() == NodeState::Online);
     findings.judge("node", &listed.nodes, node_fault, "online and in step");
     sample.plcs.retain(|plc| plc.live);

@@ -71,7 +71,7 @@ pub(super) async fn to_end(
         RolloutState::RolledBack => bail!("revision {revision} was rolled back to {base}: {reason}"),
         RolloutState::NeedsDecision => {
             bail!(
-                "rollout {revision} is paused: {reason}\nIf that is meant, run `mbctl rollout resume`; if not, `mbctl rollout abort`."
+                "rollout {revision} is paused: {reason}\nIt stays so until you decide. If that is meant, run `mbctl rollout resume`; if not, `mbctl rollout abort`."
             )
         }
         _ => bail!("rollout {revision} failed, and there is no earlier revision to go back to: {reason}"),

@@ -18,12 +18,14 @@ use crate::output::{self, Output, one_line};
 
 /// Show a PLC's counters over time, as sparklines, JSON or CSV
 #[derive(clap::Args)]
-#[command(after_help = "A time is an age such as 12h, or a moment in UTC such as 2026-03-01T22:00:00Z.
+#[command(
+    after_help = "A time is an age such as 12h, or a moment such as 2026-03-01T22:00:00Z or 2026-03-01T23:00:00+01:00.
 
 Examples:
   mbctl history --plc press-1 --since 12h
   mbctl history --plc press-1 --since 7d --step 5m -o csv > week.csv
-  mbctl history --plc press-1 --counter timeouts,queueDepth")]
+  mbctl history --plc press-1 --counter timeouts,queueDepth"
+)]
 pub(crate) struct Args {
     #[command(flatten)]
     which: PlcArgs,
@@ -47,14 +49,22 @@ pub(crate) struct Args {
 
 fn parse_moment(text: &str) -> Result<u64, &'static str> {
     let ago = humantime::parse_duration(text).map(|age| now_unix_ms().saturating_sub(milliseconds(age)));
-    let moment = || {
-        Some(milliseconds(
-            humantime::parse_rfc3339_weak(text).ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()?,
-        ))
-    };
-    ago.ok()
-        .or_else(moment)
-        .ok_or("write an age such as 12h, or a moment in UTC such as 2026-03-01T22:00:00Z")
+    ago.ok().or_else(|| unix_ms_of(text)).ok_or(
+        "write an age such as 12h, or a moment such as 2026-03-01T22:00:00Z or 2026-03-01T23:00:00+01:00",
+    )
+}
+
+/// With no offset, it is in UTC.
+fn unix_ms_of(text: &str) -> Option<u64> {
+    let zoned =
+        text.split_at_checked(text.len().saturating_sub(6)).filter(|(_, zone)| zone.starts_with(['+', '-']));
+    let (local, zone) = zoned.unwrap_or((text, "+00:00"));
+    let (hours, minutes) = zone[1..].split_once(':')?;
+    let offset_ms =
+        60_000 * (60 * u64::from(hours.parse::<u8>().ok()?) + u64::from(minutes.parse::<u8>().ok()?));
+    let local_ms =
+        milliseconds(humantime::parse_rfc3339_weak(local).ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()?);
+    if zone.starts_with('+') { local_ms.checked_sub(offset_ms) } else { local_ms.checked_add(offset_ms) }
 }
 
 pub(super) async fn run(connection: &mut Connection, args: Args, form: Output) -> anyhow::Result<()> {
@@ -106,5 +116,21 @@ pub(super) async fn run(connection: &mut Connection, args: Args, form: Output) -
         Output::Table => Ok(output::print(sparklines::draw(&history)).map(drop)?),
         Output::Json => Ok(output::stream(|out| export::json(&history, out))?),
         Output::Csv => Ok(output::stream(|out| export::csv(&history, out))?),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn moment_may_have_an_offset() {
+        for text in [
+            "1970-01-02T00:00:00Z",
+            "1970-01-02 00:00:00",
+            "1970-01-02T05:30:00+05:30",
+            "1970-01-01T23:00:00-01:00",
+        ] {
+            assert_eq!(super::unix_ms_of(text), Some(86_400_000), "{text}");
+        }
+        assert_eq!(["1970-01-02", "+ééé", "1970-01-01T00:00:00+01:00"].map(super::unix_ms_of), [None; 3]);
     }
 }

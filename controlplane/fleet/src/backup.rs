@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Read, Write};
+use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
 use base64::Engine;
@@ -50,6 +51,11 @@ pub(crate) async fn write(args: BackupArgs) -> anyhow::Result<()> {
             "the backup would replace the database"
         );
     }
+    ensure!(
+        may_replace(&args.file),
+        "{} is there already, and is no backup; choose another name",
+        args.file.display()
+    );
     let store = Store::open_as_it_is(&location).await?;
     let draft = Draft::new(&args.file)?;
     let mut out = BufWriter::new(draft.file());
@@ -59,6 +65,12 @@ pub(crate) async fn write(args: BackupArgs) -> anyhow::Result<()> {
     draft.commit()?;
     tracing::info!(file = ?args.file, "backup written; it holds the CA's key, so keep it safe");
     Ok(())
+}
+
+fn may_replace(path: &Path) -> bool {
+    let mut start = Vec::new();
+    _ = path.is_file().then(|| File::open(path).and_then(|file| file.take(64).read_to_end(&mut start)));
+    start.is_empty() || String::from_utf8_lossy(&start).contains("mbfleetBackup")
 }
 
 pub(crate) async fn restore(args: BackupArgs) -> anyhow::Result<()> {

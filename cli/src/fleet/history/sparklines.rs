@@ -96,7 +96,7 @@ fn draw_track(history: &History, node: &str, track: &Track) -> String {
     let revisions = track
         .revisions
         .iter()
-        .map(|(at_ms, revision)| format!("^ revision {revision} from {}", time(*at_ms)));
+        .map(|(at_ms, revision)| format!("^ revision {revision} in the step from {}", time(*at_ms)));
     let gaps = gaps.iter().map(|Gap { span_ms, missing_ms }| {
         let place = if *missing_ms < span_ms.end - span_ms.start { "within the step from" } else { "from" };
         format!("· gap of {} {place} {}", rough(*missing_ms), time(span_ms.start))
@@ -145,10 +145,10 @@ COUNTER     FROM 1970-01-01T00:00:10Z, 10s A BAR   PEAK    TOTAL
 errors      ▁█  ▂▅                                 7.0/s   99
 revisions   ^^   ^
 gaps          ···
-^ revision 1 from 1970-01-01T00:00:10Z
-^ revision 2 from 1970-01-01T00:00:20Z
-^ revision 1 from 1970-01-01T00:00:20Z
-^ revision 3 from 1970-01-01T00:01:00Z
+^ revision 1 in the step from 1970-01-01T00:00:10Z
+^ revision 2 in the step from 1970-01-01T00:00:20Z
+^ revision 1 in the step from 1970-01-01T00:00:20Z
+^ revision 3 in the step from 1970-01-01T00:01:00Z
 · gap of 5s from 1970-01-01T00:00:05Z
 · gap of 20s from 1970-01-01T00:00:30Z
 · gap of 8s within the step from 1970-01-01T00:00:50Z";
