@@ -14,29 +14,45 @@ use crate::day::{self, Day, PLCS};
 
 /// People look at this many PLCs, and at the n-th an n-th as often as at the first.
 const WATCHED: usize = 20;
-/// In each round there are this many page views, and then as many PLCs are exported, each in its turn.
+/// In each round there are this many page views, and then an export. The PLCs take turns at being exported.
 const VIEWS: usize = 20;
 const ROUNDS: usize = 200;
 
 pub(crate) fn compare(path: &Path, day: &Day) {
     let blocks_of = Vec::from_iter((0..PLCS).map(|plc| blocks_read(path, day, plc)));
-    let (mut random, mut exported) = (fastrand::Rng::with_seed(1), blocks_of.iter().cycle());
-    let weighted = Vec::from_iter((0..WATCHED).flat_map(|plc| std::iter::repeat_n(plc, 100 / (plc + 1))));
-    let mut mixed = Vec::new();
-    for _ in 0..ROUNDS {
-        mixed.extend((0..VIEWS).flat_map(|_| &blocks_of[weighted[random.usize(..weighted.len())]]));
-        mixed.extend(exported.by_ref().take(VIEWS).flatten());
-    }
     let watched = HashSet::<&BlockNumber>::from_iter(blocks_of[..WATCHED].iter().flatten()).len();
-
     println!("| Reads | Room, in blocks | ARC | LRU | ARC ÷ LRU |\n|---|---|---|---|---|");
-    for (room, share) in
-        [(watched / 2, "half of"), (watched, "just"), (2 * watched, "twice"), (4 * watched, "4 ×")]
-    {
-        row("Page views and exports", &format!("{room}: {share} the pages' blocks"), room, &mixed);
+    for (name, plcs, days) in [("a month of one PLC", 1, 30), ("the day of 20 PLCs", 20, 1)] {
+        let trace = views_and_exports(&blocks_of, plcs, days);
+        for (times, room) in [(0.5, watched / 2), (1.0, watched), (2.0, 2 * watched), (4.0, 4 * watched)] {
+            row(
+                &format!("Pages, and exports of {name}"),
+                &format!("{room} ({times} × the pages')"),
+                room,
+                &trace,
+            );
+        }
     }
     let lap = (0..1010).map(BlockNumber);
     row("A loop over 1,010 blocks", "1000", 1000, &Vec::from_iter(lap.cycle().take(100_000)));
+}
+
+/// An earlier day is laid out as the recorded one is, in segments of its own.
+fn views_and_exports(blocks_of: &[Vec<BlockNumber>], plcs: usize, days: u64) -> Vec<BlockNumber> {
+    let (mut random, mut exported, mut trace) =
+        (fastrand::Rng::with_seed(1), blocks_of.iter().cycle(), Vec::new());
+    let weighted = Vec::from_iter((0..WATCHED).flat_map(|plc| std::iter::repeat_n(plc, 100 / (plc + 1))));
+    for _ in 0..ROUNDS {
+        trace.extend((0..VIEWS).flat_map(|_| &blocks_of[weighted[random.usize(..weighted.len())]]));
+        for blocks in exported.by_ref().take(plcs) {
+            trace.extend(
+                (0..days)
+                    .rev()
+                    .flat_map(|ago| blocks.iter().map(move |number| BlockNumber(number.0 ^ ago << 56))),
+            );
+        }
+    }
+    trace
 }
 
 fn row(reads: &str, label: &str, room: usize, trace: &[BlockNumber]) {
