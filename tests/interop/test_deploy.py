@@ -19,7 +19,9 @@ ALERTS, DASHBOARD = DEPLOY / "prometheus" / "alerts.yaml", DEPLOY / "grafana" / 
 
 
 def run(*command, **options):
-    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False, **options)
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False, **options
+    )
     assert done.returncode == 0, done.stdout
     return done.stdout
 
@@ -79,7 +81,9 @@ def test_programs_say_that_they_are_ready_once_their_ports_are_open(tmp_path):
 def test_check_fails_on_a_config_that_a_reload_would_reject(tmp_path):
     (tmp_path / "config.json").write_text('{"Mbproxy": {"Plc": []}}')
     done = subprocess.run(
-        [program("mbproxy"), "--check", "--config", tmp_path / "config.json"], capture_output=True, check=False
+        [program("mbproxy"), "--check", "--config", tmp_path / "config.json"],
+        capture_output=True,
+        check=False,
     )
     assert done.returncode == 1 and b"did you mean Plcs" in done.stderr
 
