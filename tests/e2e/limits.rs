@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::process::Command;
 
 use mbproxy_api::v1::operator_service_client::OperatorServiceClient;
-use mbproxy_api::v1::{ConfigFile, DiffConfigRequest};
+use mbproxy_api::v1::{ConfigFile, DiffConfigRequest, TapRequest};
 use mbproxy_rig::*;
 
 use crate::rollouts::Plant;
@@ -139,6 +139,37 @@ fn each_limit_of_a_call() {
     };
     assert_eq!([diff(24 * MIB - 10), diff(24 * MIB - 9)], [Ok(()), Err(tonic::Code::OutOfRange)]);
     assert!(fleet.server.get("/healthz") == "ok\n");
+}
+
+#[test]
+fn each_limit_of_watching_a_fleet() {
+    let fleet = Fleet::start();
+    let plant = Plant::start(&fleet, 4);
+    let mut api = OperatorServiceClient::new(channel(&fleet.admin()));
+    let mut tap =
+        |n| block_on(api.tap(TapRequest { plc: format!("plc-{}", n % 4), ..TapRequest::default() }));
+    let _taps = Vec::from_iter((0..64).map(|n| tap(n).unwrap()));
+    assert!(tap(0).unwrap_err().message().starts_with("64 taps and captures"));
+
+    let absent = |n| json!({"Name": format!("p{n}"), "ListenPort": n + 1, "Host": "h.invalid", "Nodes": [format!("n{}", n % 45)]});
+    fleet.apply(&Vec::from_iter(plant.plcs.iter().cloned().chain((0..97).map(absent))), "").ok();
+    let page = fleet.server.get("/");
+    assert_eq!(["<li ", "<tr class", "and 1 more"].map(|part| page.matches(part).count()), [48, 100, 2]);
+}
+
+#[test]
+fn capture_ends_at_its_size() {
+    let fleet = Fleet::start();
+    let plant = Plant::start(&fleet, 1);
+    let mut capture = Process::start(&mut fleet.command("capture --plc plc-0 --for 1h"));
+    capture.await_log("recording");
+    let (client, mut rounds) = (Client::connect(listen_port(&plant.plcs[0])), 0..1000);
+    while !capture.log().contains("at its limit of 64.0 MiB") {
+        rounds.next().expect("the capture ends");
+        (0..1000).for_each(|_| _ = client.ask(&read(0, 125)));
+    }
+    assert!(capture.await_exit().success());
+    assert_eq!(fleet.json("capture list")["captures"][0]["bytes"].as_u64().unwrap() >> 20, 64);
 }
 
 #[test]
