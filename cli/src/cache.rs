@@ -55,18 +55,15 @@ pub(crate) fn connect(context: ContextArgs, args: CacheArgs) -> anyhow::Result<C
     ensure!(!args.offline || !args.no_cache, "--offline and --no-cache cannot go together");
     let (_, identity) = context.load()?;
     let open = |cap_bytes| {
-        (cap_bytes > 0).then(|| Folder::open(&path().ok()?, cap_bytes, Some(now_unix_ms())).ok())?
+        let path = path().ok().filter(|path| cap_bytes > 0 && (path.exists() || !args.no_cache))?;
+        Folder::open(&path, cap_bytes, Some(now_unix_ms())).ok()
     };
     let (mode, storage) = if args.offline {
         ensure!(cap_bytes()? > 0, "--offline needs the cache, which {CAP_VARIABLE}=0 turns off");
-        let folder = Folder::open(&path()?, u64::MAX, None)
-            .or_else(|error| Folder::open_to_read(&path()?).map_err(|_| error));
+        let folder = Folder::open_at_least_to_read(&path()?, u64::MAX, None);
         (Mode::Offline, Some(folder.context("the cache cannot be opened")?))
     } else if args.no_cache {
-        (
-            Mode::Bypassed,
-            open(cap_bytes().ok().filter(|_| path().is_ok_and(|path| path.exists())).unwrap_or(0)),
-        )
+        (Mode::Bypassed, cap_bytes().ok().and_then(open))
     } else {
         (Mode::Online, open(cap_bytes()?))
     };
@@ -81,9 +78,8 @@ pub(crate) fn connect(context: ContextArgs, args: CacheArgs) -> anyhow::Result<C
 pub(crate) fn run(command: &Command, format: Format) -> anyhow::Result<ExitCode> {
     let (path, cap_bytes) = (path()?, cap_bytes()?);
     // A cache that is turned off is shown as it is, and not emptied by its cap.
-    let open = || Folder::open(&path, cap_bytes, (cap_bytes > 0).then(now_unix_ms));
-    let mut folder =
-        path.exists().then(|| open().or_else(|error| Folder::open_to_read(&path).map_err(|_| error)));
+    let now_ms = (cap_bytes > 0).then(now_unix_ms);
+    let folder = path.exists().then(|| Folder::open_at_least_to_read(&path, cap_bytes, now_ms));
     let held = match &folder {
         None => Ok(Summary::default()),
         Some(Ok(folder)) => folder.summary(),
@@ -116,10 +112,8 @@ pub(crate) fn run(command: &Command, format: Format) -> anyhow::Result<ExitCode>
         }
         Command::Clear => {
             // A cache that is damaged, or on a full disk, cannot be emptied entry by entry.
-            if folder
-                .take()
-                .is_some_and(|folder| folder.and_then(|mut folder| folder.remove("", Which::All)).is_err())
-            {
+            let emptied = folder.map(|folder| folder?.remove("", Which::All));
+            if matches!(emptied, Some(Err(_))) {
                 folder::discard(&path).with_context(|| path.display().to_string())?;
             }
             let held = held.unwrap_or_default();

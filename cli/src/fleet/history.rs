@@ -74,12 +74,7 @@ pub(super) async fn run(connection: &mut Connection, args: Args, form: Output) -
     let keys = match form {
         _ if !counter.is_empty() => counter,
         Output::Table => sparklines::KEYS.map(str::to_owned).into(),
-        _ => mbproxy_counters::COUNTERS
-            .iter()
-            .map(|counter| counter.key)
-            .chain(["errors"])
-            .map(str::to_owned)
-            .collect(),
+        _ => mbproxy_counters::history_keys().map(str::to_owned).collect(),
     };
     let step_ms = milliseconds(step);
     let (node, until_unix_ms) = (node.unwrap_or_default(), until.map_or(0, |until| until.max(1)));

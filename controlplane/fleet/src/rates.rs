@@ -36,7 +36,7 @@ pub(crate) fn of(reports: &Reports, plc: &str, counters: &Counters) -> BTreeMap<
     let rate = |now: u64, then: u64| now.saturating_sub(then) as f64 * 1e3 / window_ms as f64;
     (COUNTERS.iter().filter(|counter| counter.kind == Kind::Total))
         .map(|counter| (counter.key.to_owned(), rate(*(counter.get)(counters), *(counter.get)(&before))))
-        .chain([("errors".to_owned(), rate(counters.errors(), before.errors()))])
+        .chain([(mbproxy_counters::ERRORS.to_owned(), rate(counters.errors(), before.errors()))])
         .collect()
 }
 

@@ -13,6 +13,14 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 pub use definitions::{CODE_COUNTERS, COUNTERS, Counters};
 pub use exposition::{Exposition, PlcSample};
 
+/// The key of [`Counters::errors`], which rates and history have beside the counters' own.
+pub const ERRORS: &str = "errors";
+
+/// Every key that history has.
+pub fn history_keys() -> impl Iterator<Item = &'static str> {
+    COUNTERS.iter().map(|counter| counter.key).chain([ERRORS])
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     /// Only grows while the PLC is served.

@@ -31,7 +31,6 @@ pub struct Answer {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Point {
     pub at_ms: u64,
-    pub samples: u64,
     pub covered_ms: u64,
     /// The worst, which has the highest number.
     pub link: i32,
@@ -47,7 +46,8 @@ pub struct Point {
 /// One node's points, and the steps that they already include.
 #[derive(Default)]
 struct Track {
-    points: BTreeMap<u64, (Point, u64)>,
+    /// Each with the last step that it includes.
+    points: BTreeMap<u64, (Point, Option<u64>)>,
     /// One bit for each step, as a crash in a merge or a node between two replicas can store one twice.
     seen: BTreeMap<u64, u64>,
 }
@@ -96,7 +96,6 @@ impl Track {
         let at_ms = at_ms - at_ms % query.step_ms.max(STEP_MS);
         let empty = || Point {
             at_ms,
-            samples: 0,
             covered_ms: 0,
             link: 0,
             revision: 0,
@@ -104,14 +103,15 @@ impl Track {
             errors: 0,
             counters: [0; _],
         };
-        let (point, last_step) = self.points.entry(at_ms).or_insert_with(|| (empty(), 0));
-        if sample.step >= *last_step {
-            let replaced = (point.samples > 0 && point.revision != sample.revision).then_some(point.revision);
+        let (point, last_step) = self.points.entry(at_ms).or_insert_with(|| (empty(), None));
+        if Some(sample.step) >= *last_step {
+            let replaced =
+                (last_step.is_some() && point.revision != sample.revision).then_some(point.revision);
             let passing = replaced.into_iter().chain(sample.passing.iter().copied());
             point.passing.extend(passing.take(MAX_PASSING - point.passing.len()));
-            (*last_step, point.revision) = (sample.step, sample.revision);
+            (*last_step, point.revision) = (Some(sample.step), sample.revision);
         }
-        (point.samples, point.link) = (point.samples + 1, point.link.max(sample.link));
+        point.link = point.link.max(sample.link);
         point.covered_ms = point.covered_ms.saturating_add(sample.covered_ms);
         point.errors = point.errors.saturating_add(sample.errors);
         for (&position, &value) in sample.positions.iter().zip(&sample.values) {

@@ -5,7 +5,7 @@ use mbproxy_api::now_unix_ms;
 use mbproxy_api::v1::{
     Column, Filter, GetHistoryRequest, GetHistoryResponse, HistorySeries, PassingRevision,
 };
-use mbproxy_counters::COUNTERS;
+use mbproxy_counters::{COUNTERS, ERRORS, history_keys};
 use tonic::Status;
 
 use super::counters::check_filter;
@@ -13,13 +13,11 @@ use super::{Call, brief};
 
 /// A day at the finest step, with some to spare.
 const MAX_STEPS: u64 = 9000;
-const ERRORS: &str = "errors";
 
 pub(super) async fn get(call: &Call, request: GetHistoryRequest) -> Result<GetHistoryResponse, Status> {
     let GetHistoryRequest { plc, node, since_unix_ms, until_unix_ms, step_ms, keys } = request;
-    let is_known = |key: &&String| *key == ERRORS || COUNTERS.iter().any(|counter| counter.key == *key);
-    if let Some(unknown) = keys.iter().find(|key| !is_known(key)) {
-        let known = Vec::from_iter(COUNTERS.iter().map(|counter| counter.key).chain([ERRORS])).join(", ");
+    if let Some(unknown) = keys.iter().find(|key| !history_keys().any(|known| known == *key)) {
+        let known = Vec::from_iter(history_keys()).join(", ");
         return Err(Status::invalid_argument(format!(
             "history has no {}; it has {known}",
             brief(&format!("{unknown:?}"))

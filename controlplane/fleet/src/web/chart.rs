@@ -128,9 +128,8 @@ mod tests {
 
     #[test]
     fn line_breaks_at_a_gap_and_a_step_that_lacks_a_sample_is_shaded() {
-        let point = |step: u64, samples, revision| Point {
+        let point = |step: u64, samples: u64, revision| Point {
             at_ms: step * 20_000,
-            samples,
             covered_ms: samples * 10_000,
             link: 0,
             revision,
